@@ -1,0 +1,1 @@
+"""Battery aging campaigns, run for months unattended."""

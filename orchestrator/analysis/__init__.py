@@ -1,0 +1,1 @@
+"""Excitation signals, spectra, circuit fits and health: arrays in, numbers out."""

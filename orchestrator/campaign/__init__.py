@@ -1,0 +1,1 @@
+"""The campaign file format, and the program it compiles to."""

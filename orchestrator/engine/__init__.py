@@ -1,0 +1,1 @@
+"""The step machine and its interlocks. No I/O and no clock."""

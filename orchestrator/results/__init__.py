@@ -1,0 +1,1 @@
+"""Table readers, exports, the report and the live page."""

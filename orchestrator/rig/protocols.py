@@ -1,0 +1,118 @@
+"""One small interface for a channel as the loop sees it, and one for each ability of a device."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from orchestrator.analysis.excitation import Capture
+from orchestrator.campaign.program import Drive
+from orchestrator.engine.signals import Abilities, Outputs, Reading
+from orchestrator.errors import Failure
+
+
+class DeviceError(Failure):
+    """A device was silent, garbled, refused a setting or did not hold it. The message names the device."""
+
+
+@dataclass(frozen=True)
+class Identity:
+    text: str
+    emulated: bool  # the device itself says that it is an emulator
+
+
+class Bench(Protocol):
+    """One battery and everything wired to it. One thread calls it, and every call returns in bounded time."""
+
+    @property
+    def abilities(self) -> Abilities: ...
+
+    def identify(self) -> dict[str, Identity]:
+        """Who each device says it is. Switches nothing. Raises DeviceError."""
+
+    def read(self) -> Reading:
+        """Raises DeviceError. A device that dropped out is reconnected, with back-off, and identified again."""
+
+    def claim(self, wanted: Outputs) -> str:
+        """Ask for the shared chamber and sources that `wanted` needs, and let go of the others. No I/O.
+
+        Returns what the channel must wait for, or "" once it has them all. A waiting channel holds nothing.
+        """
+
+    def apply(self, outputs: Outputs) -> None:
+        """Make claimed outputs so: idempotent, break before make, read back. Raises DeviceError."""
+
+    def safe(self, keep_firmware: bool = False) -> list[str]:
+        """Switch every source and the heater off, all at once, verify it and give up all claims. Never raises.
+
+        Returns a sentence for each thing that may still be live. What another channel has claimed stays on.
+        With `keep_firmware`, a program that the cycler is running by itself is left alone, and the next
+        `apply` of a firmware drive follows it instead of starting it again.
+        """
+
+
+@dataclass
+class Measured:
+    """What one device knows at one poll. The bench merges these into a Reading, whose terms they share."""
+
+    voltage_v: float | None = None
+    current_a: float | None = None
+    battery_degc: float | None = None
+    chamber_degc: float | None = None
+    estop: bool = False
+    alarm: str = ""
+    cut_off: bool = False
+    drifted: str = ""
+    capture: Capture | None = None
+    firmware_phase: str = ""
+
+
+class Supply(Protocol):
+    """One way for a device to put current through the battery. A cycler has several."""
+
+    @property
+    def name(self) -> str:
+        """Such as "load" or "cycler bulk charger"."""
+
+    @property
+    def backstop(self) -> str:
+        """What stops the current if the PC dies."""
+
+    def refusal(self, drive: Drive, highest_v: float) -> str:
+        """Why it cannot deliver this drive to a battery at up to `highest_v`, or "" if it can. No I/O."""
+
+    def deliver(self, outputs: Outputs) -> None:
+        """Set and read back its cut-offs and levels, then switch on. Called again when the levels move."""
+
+    def stop(self) -> None:
+        """Leave the battery open-circuit, and read that back."""
+
+
+class Device(Protocol):
+    """An instrument. Making one does no I/O; it connects on first use, and again after any failure.
+
+    Its methods are safe to call from several threads, and raise only DeviceError.
+    """
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def supplies(self) -> tuple[Supply, ...]: ...
+
+    @property
+    def measures(self) -> frozenset[str]:
+        """Which of voltage_v, current_a, battery_degc and chamber_degc it can read while idle."""
+
+    @property
+    def current_noise_a(self) -> float: ...
+
+    def identify(self) -> Identity: ...
+
+    def read(self) -> Measured: ...
+
+    def probe(self) -> list[tuple[str, str, float | None]]:
+        """Name, raw reply and scaled value of all it can read, without changing any setting."""
+
+    def off(self) -> None:
+        """Switch off all it controls, whatever state it was found in, going on past a part that fails."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,1 @@
+"""The loop, the daemon, and everything that runs beside them."""

@@ -1,0 +1,1 @@
+"""The database: tables, the journal that writes them, and queries."""

@@ -1,0 +1,1 @@
+"""Simulated batteries and chambers, and the emulated instruments in front of them."""
