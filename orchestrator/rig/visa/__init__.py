@@ -1,0 +1,1 @@
+"""Instruments reached through VISA: GPIB, serial, USB and LAN."""
