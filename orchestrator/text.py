@@ -1,0 +1,61 @@
+"""The one place where the bytes of a user's file become text."""
+
+import codecs
+import re
+import stat
+from pathlib import Path
+
+from orchestrator.errors import BadInput, Problem
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# With no mark, a wide encoding shows in where the zero bytes of its first characters fall.
+_ZEROS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
+_CONTROL = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+
+
+def read_text(path: Path | str, max_bytes: int) -> str:
+    """The file's text with `\\n` line ends. UTF-8, -16 and -32 are recognised; the rest is Windows-1252."""
+
+    def refusal(message: str, line: int = 0) -> BadInput:
+        return BadInput(Problem(str(path), line, message))
+
+    try:
+        mode = Path(path).stat().st_mode
+        if stat.S_ISDIR(mode):
+            raise refusal("this is a folder; name a file in it")
+        if not stat.S_ISREG(mode):  # opening a pipe or a serial port could wait for ever
+            raise refusal("this is a pipe or a device; save the text as a file and name that")
+        with Path(path).open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except FileNotFoundError:
+        raise refusal("there is no such file") from None
+    except (OSError, ValueError) as error:
+        raise refusal(f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
+    if len(data) > max_bytes:
+        raise refusal(f"the file is larger than the limit of {max_bytes:,} bytes")
+    try:
+        text = _decode(data)
+    except UnicodeDecodeError:
+        raise refusal("this is not a text file, or it is damaged; save it as UTF-8 text") from None
+    text = text.rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if control := _CONTROL.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise refusal("this is not a text file, or it is damaged here; save it as UTF-8 text", line)
+    return text.lstrip("\ufeff")
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    try:
+        return data.decode(_ZEROS.get("".join("x" if byte else "0" for byte in data[:4]), "utf-8"))
+    except UnicodeDecodeError:
+        return data.decode("cp1252")
