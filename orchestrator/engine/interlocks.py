@@ -1,0 +1,164 @@
+"""The limits that are tested against every reading, whatever the run is doing."""
+
+import math
+from typing import NamedTuple
+
+from orchestrator.campaign.program import Limits
+from orchestrator.engine.signals import Abilities, Outputs, Reading
+from orchestrator.engine.state import Guard
+
+SETTLE_S = 3.0  # a relay has moved and the slowest meter has refreshed
+CURRENT_TOLERANCE = 0.15  # of the command; fixed loads and chargers are not precise
+TAPER_BAND = 0.03  # this near its voltage limit, a source may give less than it was asked for
+SENSOR_RANGE_DEGC = (-55.0, 200.0)  # an open or shorted thermistor reads outside it
+RISING_K = 0.5
+ROOM_DRIFT_K_PER_S = 1 / 3600  # with the chamber off, warming this slow is the room's
+
+# These endanger every battery in the chamber, so they stop the channels that share it.
+CHAMBER_CAUSES = frozenset(
+    {"battery_temperature", "chamber_temperature", "runaway", "chamber_sensor", "estop"}
+)
+
+
+class Violation(NamedTuple):
+    cause: str
+    detail: str
+    trips: bool = True  # otherwise it only ends the step
+
+
+class Interlocks:
+    def __init__(self, limits: Limits, abilities: Abilities, guard: Guard) -> None:
+        self.limits = limits
+        self.guard = guard
+        self.zero_a = max(
+            abilities.current_noise_a, 0.005 * min(limits.charge_a or math.inf, limits.discharge_a)
+        )
+        self.near = False  # the last reading was close to a limit
+        self._highest_uvlo_v = max(each.below_v for each in limits.undervoltage)
+
+    def check(
+        self,
+        reading: Reading,
+        dt: float,
+        outputs: Outputs,
+        *,
+        discharging: bool,
+        previous_v: float,
+        setpoint_degc: float | None,
+    ) -> Violation | None:
+        """The most serious limit that this reading passes. `discharging` includes a step about to."""
+        limits = self.limits
+        volts, amps, degc, air = reading[:4]
+        if reading.estop:
+            return Violation("estop", "the emergency stop is pressed")
+        if reading.alarm:
+            return Violation("alarm", reading.alarm)
+        if not math.isfinite(volts + amps):
+            return Violation("sensor", f"a reading is not a number: {volts} V, {amps} A")
+        if degc is not None and not SENSOR_RANGE_DEGC[0] < degc < SENSOR_RANGE_DEGC[1]:
+            return Violation("sensor", f"the battery thermometer is open or shorted: it reads {degc:.1f} °C")
+        if air is not None and not -100 < air < 1000:
+            return Violation("chamber_sensor", f"the chamber's sensor has failed: it reads {air:.1f} °C")
+        if air is not None and air > limits.chamber_degc:
+            return _over("chamber_temperature", "the chamber", air, limits.chamber_degc, "°C")
+        self.near = volts > 0.99 * limits.overvoltage_v or (air is not None and air > limits.chamber_degc - 1)
+        if degc is not None and (hot := self._heat(degc, air, dt, setpoint_degc, amps)):
+            return hot
+        if volts > limits.overvoltage_v:
+            return _over("overvoltage", "the battery", volts, limits.overvoltage_v, "V")
+        if amps > limits.charge_a + self.zero_a:
+            return _over("charge_current", "the charge current", amps, limits.charge_a, "A")
+        if -amps > limits.discharge_a + self.zero_a:
+            return _over("discharge_current", "the discharge current", -amps, limits.discharge_a, "A")
+        wrong = self._current(reading, dt, outputs)
+        if volts < self._highest_uvlo_v or previous_v < self._highest_uvlo_v:
+            charging = not discharging and outputs.drive is not None
+            return wrong or self._undervoltage(volts, previous_v, dt, discharging, charging)
+        return wrong
+
+    def switched(self) -> None:
+        """A source was switched, so the current may take a moment to follow."""
+        self.guard.timers_s.pop("current", None)
+
+    def _heat(
+        self, degc: float, air: float | None, dt: float, setpoint: float | None, amps: float
+    ) -> Violation | None:
+        limits, guard = self.limits, self.guard
+        if degc > limits.battery_degc:
+            return _over("battery_temperature", "the battery", degc, limits.battery_degc, "°C")
+        if setpoint != guard.setpoint_degc:
+            guard.setpoint_degc, guard.coolest_degc = setpoint, degc
+        margin, around = limits.runaway_margin_k, -math.inf if air is None else air
+        if setpoint is None:
+            # Nothing holds the temperature, so only a rise of the whole margin counts, and a discharge may warm.
+            coolest = degc if amps < -self.zero_a else guard.coolest_degc + ROOM_DRIFT_K_PER_S * dt
+            rise = margin
+        else:
+            coolest, rise = guard.coolest_degc, RISING_K
+            around = max(around, setpoint)
+        guard.coolest_degc = coolest = min(coolest, degc)
+        runaway_degc = max(around + margin, coolest + rise)
+        if degc > runaway_degc:
+            return Violation(
+                "runaway",
+                f"thermal runaway: the battery has risen to {degc:.1f} °C, past {runaway_degc:.1f} °C",
+            )
+        if degc > limits.battery_degc - 1 or degc > runaway_degc - 0.3:
+            self.near = True
+        return None
+
+    def _current(self, reading: Reading, dt: float, outputs: Outputs) -> Violation | None:
+        """Current that disagrees with the command: a welded or dead relay, or a source gone wrong."""
+        volts, amps, drive = reading.voltage_v, reading.current_a, outputs.drive
+        low = high = 0.0
+        if drive is not None:
+            low, high = drive.low_a, drive.high_a
+            if (
+                drive.shape is not None
+                or reading.cut_off
+                or (outputs.ceiling_v is not None and volts > outputs.ceiling_v * (1 - TAPER_BAND))
+                or (drive.floor_v is not None and volts < drive.floor_v * (1 + TAPER_BAND))
+            ):
+                low, high = min(low, 0.0), max(high, 0.0)
+        timers = self.guard.timers_s
+        lowest = low - abs(low) * CURRENT_TOLERANCE - self.zero_a
+        if lowest <= amps <= high + abs(high) * CURRENT_TOLERANCE + self.zero_a:
+            if timers:
+                timers.pop("current", None)
+            return None
+        if drive is not None and drive.firmware is not None:
+            return None  # the cycler chooses its own currents; the current limits still hold
+        self.near = True
+        if drive is not None and drive.shape is not None:
+            # A DAQ's output coding is unconfirmed, so a shape gets no time to settle.
+            return Violation("current", f"{amps:.3f} A flows, outside the {low:g} to {high:g} A commanded")
+        held = timers["current"] = timers["current"] + dt if "current" in timers else 0.0
+        if held < SETTLE_S:
+            return None
+        if drive is None:
+            return Violation("current", f"{amps:.2f} A flows with every source off: a relay may be welded")
+        return Violation(
+            "current", f"{amps:.2f} A flows, but {drive.high_a:g} A was commanded: check relays and leads"
+        )
+
+    def _undervoltage(
+        self, volts: float, previous_v: float, dt: float, discharging: bool, charging: bool
+    ) -> Violation | None:
+        """A battery that was flat already may rest and be charged. One that collapses at rest trips."""
+        timers, found = self.guard.timers_s, None
+        for limit in self.limits.undervoltage:
+            key, trips = f"undervoltage {limit.below_v} {limit.held_s}", limit.action == "trip"
+            collapsing = trips and not charging and (previous_v >= limit.below_v or key in timers)
+            if volts >= limit.below_v or not (discharging or collapsing):
+                timers.pop(key, None)
+                continue
+            self.near = True
+            held = timers[key] = timers[key] + dt if key in timers else 0.0
+            if held >= limit.held_s - 1e-6 and (found is None or trips):
+                detail = f"the battery is at {volts:.2f} V, under the limit of {limit.below_v:g} V"
+                found = Violation("undervoltage", detail, trips)
+        return found
+
+
+def _over(cause: str, what: str, value: float, limit: float, unit: str) -> Violation:
+    return Violation(cause, f"{what} is at {value:.2f} {unit}, over the limit of {limit:g} {unit}")

@@ -1,0 +1,96 @@
+"""Keeps the books of a run: time, charge and energy, samples, steps and events."""
+
+import math
+from typing import Any
+
+from orchestrator.campaign.program import Program
+from orchestrator.engine.records import Event, Records, step_row
+from orchestrator.engine.signals import Reading
+from orchestrator.engine.state import Progress, State
+
+UNSEEN_TOLERANCE = 0.01  # a capacity that may be out by more is stored and flagged, but steers nothing
+
+
+class Ledger:
+    def __init__(self, program: Program, state: State) -> None:
+        self.program = program
+        self.state = state
+        self.records = Records()
+        self.reading = Reading(math.nan, math.nan)
+        self.sampled_s = -math.inf  # elapsed time of the last sample
+        self._sampled = self.reading
+        self._sampled_step = 0
+
+    def take(self) -> Records:
+        """Everything since the last call. It belongs in one transaction with the state as it is now."""
+        records, self.records = self.records, Records()
+        if step := self.state.step:
+            records.steps.append(step_row(step, "trip" if self.state.status == "tripped" else ""))
+        return records
+
+    def tell(self, kind: str, detail: str, **data: Any) -> None:
+        self.records.events.append(Event(self.state.time, self.state.elapsed_s, kind, detail, data))
+
+    def count(self, step: Progress, reading: Reading, dt: float, stepped: bool) -> None:
+        """Add the charge and energy since the last poll. `stepped`: the current jumped just after that poll."""
+        state = self.state
+        amps, watts = reading.current_a, reading.current_a * reading.voltage_v
+        if not stepped:
+            amps, watts = (amps + state.current_a) / 2, (watts + state.current_a * state.voltage_v) / 2
+        if watts != watts:  # NaN, which is about to trip the run
+            return
+        ah, wh = amps * dt / 3600, watts * dt / 3600
+        if ah > 0:
+            step.charge_ah += ah
+            step.charge_wh += wh
+        else:
+            step.discharge_ah -= ah
+            step.discharge_wh -= wh
+        step.phase_ah += ah
+        depth = state.depth_ah - ah
+        state.depth_ah = depth if depth > 0 else 0.0
+
+    def sample_if_due(self, step: Progress, every_s: float) -> None:
+        reading, last, program = self.reading, self._sampled, self.program
+        if (
+            self.state.elapsed_s - self.sampled_s >= every_s
+            or abs(reading.voltage_v - last.voltage_v) >= program.sample_on_v
+            or abs(reading.current_a - last.current_a) >= program.sample_on_a
+        ):
+            self.sample(step)
+
+    def sample(self, step: Progress) -> None:
+        """Store the latest reading, unless this step has it already."""
+        reading, state = self.reading, self.state
+        if reading is self._sampled and (self._sampled_step == step.number or not self._sampled_step):
+            return
+        self.records.samples.append(
+            (step.number, state.time, state.elapsed_s, reading[0], reading[1], reading[2], reading[3])
+        )
+        self._sampled, self._sampled_step, self.sampled_s = reading, step.number, state.elapsed_s
+        step.sampled = True
+
+    def open(self, kind: str, label: str, counters: dict[str, int]) -> Progress:
+        state = self.state
+        state.steps += 1
+        state.step = Progress(state.steps, kind, label, counters, state.time)
+        return state.step
+
+    def close(self, step: Progress, ended_by: str, measures_capacity: bool) -> None:
+        state = self.state
+        self.sample(step)
+        capacity = step.discharge_ah if measures_capacity else None
+        self.records.steps.append(step_row(step, ended_by, capacity))
+        if capacity is not None:
+            if "cut_short" not in step.flags and step.unseen_ah <= UNSEEN_TOLERANCE * capacity:
+                state.capacity_ah = capacity
+            soh = capacity / self.program.battery.capacity_ah
+            flagged = f" (flagged: {', '.join(step.flags)})" if step.flags else ""
+            detail = f"{capacity:.3f} Ah, {soh:.1%} of the rated capacity{flagged}"
+            self.tell(
+                "capacity", detail, step=step.number, counters=step.counters, capacity_ah=capacity, soh=soh
+            )
+        if step.duration_s:
+            for place in state.loops:
+                place.idle = 0
+        state.step = None

@@ -1,0 +1,69 @@
+"""The engine's part in a varying current: playing it poll by poll, and a first look at its capture."""
+
+from bisect import bisect_right
+from dataclasses import replace
+
+import numpy as np
+
+from orchestrator.analysis.excitation import Capture, Prbs, Shape, Table
+from orchestrator.campaign.program import Drive
+from orchestrator.engine.signals import Reading
+
+
+class Recorder:
+    """Builds a Capture from the loop's own polls. It is no part of the state: after a gap the phase restarts."""
+
+    def __init__(self, shape: Shape, every_s: float) -> None:
+        self._shape, self._every_s = shape, every_s
+        self._points: list[tuple[float, float, float, float | None]] = []
+
+    def add(self, time_s: float, reading: Reading) -> None:
+        if not self._points or time_s - self._points[-1][0] >= 0.75 * self._every_s:
+            self._points.append((time_s, reading.voltage_v, reading.current_a, reading.battery_degc))
+
+    def capture(self) -> Capture | None:
+        if len(self._points) < 2:
+            return None
+        time_s, volts, amps, degc = np.array(self._points, dtype=float).T
+        return Capture(self._shape, time_s, volts, amps, None if np.isnan(degc).all() else degc)
+
+
+def next_edge_s(shape: Shape, time_s: float) -> float:
+    """How long until the current next jumps, so that a poll can land there."""
+    if isinstance(shape, Prbs):
+        return (int(time_s * shape.clock_hz + 1e-6) + 1) / shape.clock_hz - time_s
+    if isinstance(shape, Table) and (index := bisect_right(shape.times_s, time_s + 1e-6)) < len(
+        shape.times_s
+    ):
+        return shape.times_s[index] - time_s
+    return float("inf")
+
+
+def turned_down(drive: Drive, gain: float) -> Drive:
+    if gain == 1 or not isinstance(drive.shape, Prbs):
+        return drive
+    low, high = drive.shape.low_a * gain, drive.shape.high_a * gain
+    return replace(drive, low_a=low, high_a=high, shape=replace(drive.shape, low_a=low, high_a=high))
+
+
+def shortfall(capture: Capture, drive: Drive, ceiling_v: float | None) -> str:
+    """Says so if the current did not follow the shape, and no voltage limit explains that."""
+    asked, seen = (
+        drive.high_a - drive.low_a,
+        float(np.ptp(capture.current_a)) if len(capture.current_a) else None,
+    )
+    if seen is None or seen > 0.3 * asked:
+        return ""
+    if drive.high_a > 0 and ceiling_v is not None and capture.voltage_v.max() > 0.97 * ceiling_v:
+        return ""
+    return (
+        f"the current swung by {seen:.3f} A where {asked:g} A was commanded: check the source and its leads"
+    )
+
+
+def resistance_ohm(capture: Capture) -> float:
+    """Volts per ampere once a steady drift is allowed for. Rough, but quick enough for the loop."""
+    terms = np.column_stack([capture.current_a, capture.time_s, np.ones(len(capture.time_s))])
+    if len(terms) < 8 or not np.isfinite(terms).all() or not np.isfinite(capture.voltage_v).all():
+        return float("nan")
+    return float(np.linalg.lstsq(terms, capture.voltage_v, rcond=None)[0][0])
