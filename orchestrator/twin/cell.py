@@ -1,0 +1,233 @@
+"""One battery with its terminals: sources go on and off, and the true voltage, current and heat follow."""
+
+from collections import deque
+from collections.abc import Sequence
+from itertools import groupby
+from math import exp, inf
+from typing import Any, NamedTuple
+
+from orchestrator.twin.chamber import Chamber
+from orchestrator.twin.chemistry import Chemistry, State
+from orchestrator.twin.trace import Trace
+
+RECORDING_STEP_S = 0.5
+REGULATION_V = 1e-5  # how closely a source holds its ceiling or floor
+RETUNE_SOC, RETUNE_K, RETUNE_WEAR = 0.01, 0.5, 0.02
+RUNAWAY_K, RUNAWAY_GAIN, BURNT_OUT_DEGC = 20.0, 1.5, 200.0
+
+
+class Source(NamedTuple):
+    current_a: float
+    limit_v: float  # where it tapers: the ceiling of a charge, or the floor of a discharge
+
+
+class Cell:
+    """Made by `World.add_cell`. Positive current charges it. All its values are true ones, without noise.
+
+    Read `voltage_v`, `current_a`, `degc`, `soc`, `wear`, `charged_ah`, `discharged_ah` and `sources`.
+    """
+
+    def __init__(self, chemistry: Chemistry, chamber: Chamber, faults: set[str], soc: float) -> None:
+        self.chamber = chamber
+        self.degc = chamber.degc
+        self.wear = self.charged_ah = self.discharged_ah = 0.0
+        self.sources: dict[str, Source] = {}  # by terminal; change it through `connect` and `disconnect`
+        self._chemistry = chemistry
+        self._faults = faults
+        self._state = chemistry.rested(soc)
+        self._patterns: dict[str, tuple[deque[list[float]], float | None]] = {}
+        self._traces: list[Trace] = []
+        self._voltage_v = self._current_a = 0.0
+        self._slope_ohm = 1.0  # of voltage against current, as last found at a ceiling or floor
+        self._tune()
+        self._held = [0.0] * len(self.circuit.pairs)  # the voltage across each
+        self.rewire()
+
+    @property
+    def voltage_v(self) -> float:
+        if self._stale:
+            self._step(0.0)
+        return self._voltage_v
+
+    @property
+    def current_a(self) -> float:
+        if self._stale:
+            self._step(0.0)
+        return self._current_a
+
+    @property
+    def soc(self) -> float:
+        return self._state[1]
+
+    def connect(
+        self, terminal: str, current_a: float, ceiling_v: float | None = None, floor_v: float | None = None
+    ) -> None:
+        """Put a source on the terminal of this name, or change it. Those on other terminals add to it.
+
+        A charge tapers to nothing at its ceiling, and a discharge at its floor, or else at 0 V.
+        """
+        self._patterns.pop(terminal, None)
+        self._set(terminal, current_a, ceiling_v, floor_v)
+
+    def disconnect(self, terminal: str) -> None:
+        """Take its source off, if it has one. This cuts a pattern short."""
+        self._patterns.pop(terminal, None)
+        if self.sources.pop(terminal, None) is not None:
+            self.rewire()
+
+    def current_through(self, terminal: str) -> float:
+        """The part of `current_a` that comes from this terminal's source; 0 if it has none."""
+        spare_a = self._most_a - self.current_a
+        for name, (current_a, _) in sorted(self.sources.items(), key=lambda each: each[1].limit_v):
+            given_up_a = min(spare_a, abs(current_a))
+            if name == terminal:
+                return max(current_a, 0.0) - given_up_a
+            spare_a -= given_up_a
+        return 0.0
+
+    def play(
+        self, terminal: str, levels_a: Sequence[float], rate_hz: float, ceiling_v: float | None = None
+    ) -> None:
+        """From now, drive each level in turn for 1 / rate_hz, and then disconnect. `record` captures it."""
+        runs = deque([level, len(list(same)) / rate_hz] for level, same in groupby(levels_a))
+        self.disconnect(terminal)
+        if runs:
+            self._set(terminal, runs[0][0], ceiling_v, None)
+            self._patterns[terminal] = runs, ceiling_v
+
+    def playing(self, terminal: str) -> bool:
+        return terminal in self._patterns
+
+    def record(self, seconds: float) -> Trace:
+        """Record the next `seconds` of voltage and current, whatever is or is not connected meanwhile."""
+        self._traces.append(Trace(seconds))
+        return self._traces[-1]
+
+    def advance(self, seconds: float) -> None:
+        """For the World, which keeps the steps short."""
+        while self._patterns or self._traces:
+            self._traces = [trace for trace in self._traces if not trace.done]
+            step_s = min(seconds, RECORDING_STEP_S, *(runs[0][1] for runs, _ in self._patterns.values()))
+            self._step(step_s)
+            self._move_patterns(step_s)
+            seconds -= step_s
+            if seconds < 1e-9:
+                return
+        self._step(seconds)
+
+    def rewire(self) -> None:
+        """Note that the sources or the faults have changed."""
+        # The total current falls in stairs as the voltage rises past each source's limit.
+        self._most_a = 0.0
+        self._stairs = []
+        for current_a, limit_v in self.sources.values():
+            self._stairs.append((limit_v, abs(current_a)))
+            if current_a > 0:
+                self._most_a += current_a
+        self._stairs.sort()
+        self._working = 1 - ("cell_short" in self._faults) / self._chemistry.cells
+        self._stale = True
+
+    def snapshot(self) -> dict[str, Any]:
+        totals = [self.degc, self.wear, self.charged_ah, self.discharged_ah]
+        return {"totals": totals, "state": list(self._state), "held": list(self._held)}
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        self.degc, self.wear, self.charged_ah, self.discharged_ah = stored["totals"]
+        self._state, self._held = tuple(stored["state"]), list(stored["held"])
+        self._tune()
+        self.rewire()
+
+    def _set(self, terminal: str, current_a: float, ceiling_v: float | None, floor_v: float | None) -> None:
+        limit_v = (inf if ceiling_v is None else ceiling_v) if current_a > 0 else floor_v or 0.0
+        self.sources[terminal] = Source(current_a, limit_v)
+        self.rewire()
+
+    def _move_patterns(self, seconds: float) -> None:
+        for terminal, (runs, ceiling_v) in list(self._patterns.items()):
+            runs[0][1] -= seconds
+            if runs[0][1] < 1e-9:
+                runs.popleft()
+                if runs:
+                    self._set(terminal, runs[0][0], ceiling_v, None)
+                else:
+                    self.disconnect(terminal)
+
+    def _tune(self) -> None:
+        self._tuned = self._state[1], self.degc, self.wear
+        self.circuit = self._chemistry.tune(*self._tuned)
+        self._decayed_s = -1.0
+
+    def _step(self, seconds: float) -> None:
+        """Hold one current, the one that keeps every source within its limit at the end of the step."""
+        if seconds != self._decayed_s:
+            self._decayed_s = seconds
+            self._decays = []
+            self._step_ohm = self.circuit.series_ohm
+            for ohm, lag_s in self.circuit.pairs:
+                decay = exp(-seconds / lag_s)
+                self._decays.append((decay, ohm * (1 - decay)))
+                self._step_ohm += ohm * (1 - decay)
+        held, left_v = self._held, 0.0
+        for index, (decay, _) in enumerate(self._decays):
+            left_v += held[index] * decay
+        current_a, state = self._solve(left_v, seconds)
+        circuit_v = left_v + self._step_ohm * current_a
+        self._voltage_v, self._current_a = state[0] * self._working + circuit_v, current_a
+        self._stale = False
+        if not seconds:
+            return
+        for trace in self._traces:
+            from_v, to_v = self._state[0] * self._working, state[0] * self._working
+            trace.add(seconds, current_a, from_v, to_v, self.circuit, held)
+        for index, (decay, ohm) in enumerate(self._decays):
+            held[index] = held[index] * decay + ohm * current_a
+        self._state = state
+
+        chemistry = self._chemistry
+        if current_a < 0:
+            self.discharged_ah -= current_a * seconds / 3600
+            self.wear -= chemistry.wear_per_as * current_a * seconds
+        else:
+            self.charged_ah += current_a * seconds / 3600
+        self.wear += chemistry.wear_per_s * seconds
+        over_k = self.degc - self.chamber.degc
+        heat_w = state[2] + circuit_v * current_a - chemistry.cooling_w_per_k * over_k
+        if "runaway" in self._faults and self.degc < BURNT_OUT_DEGC:
+            heat_w += chemistry.cooling_w_per_k * (RUNAWAY_K + RUNAWAY_GAIN * abs(over_k))
+        self.degc += heat_w * seconds / chemistry.heat_capacity_j_per_k
+
+        soc, degc, wear = self._tuned
+        if abs(state[1] - soc) > RETUNE_SOC or abs(self.degc - degc) > RETUNE_K or self.wear - wear > RETUNE_WEAR:
+            self._tune()
+
+    def _solve(self, left_v: float, seconds: float) -> tuple[float, State]:
+        """Where the battery's rising curve crosses the sources' stairs. The last current is a good guess."""
+        step, before = self._chemistry.step, self._state
+        if not self._stairs:
+            return 0.0, step(before, 0.0, seconds)
+        top_a = self._most_a
+        for limit_v, size_a in self._stairs:
+            low_a = bottom_a = top_a - size_a
+            high_a = top_a
+            amps = self._current_a
+            amps = top_a if amps > top_a else bottom_a if amps < bottom_a else amps
+            last_a = last_v = 0.0
+            for trial in range(60):
+                state = step(before, amps, seconds)
+                over_v = state[0] * self._working + left_v + self._step_ohm * amps - limit_v
+                if over_v < 0 and amps == top_a or -REGULATION_V < over_v < REGULATION_V:
+                    return amps, state
+                if over_v > 0 and amps == bottom_a:
+                    break
+                if trial and amps != last_a:
+                    self._slope_ohm = max((over_v - last_v) / (amps - last_a), self._step_ohm)
+                last_a, last_v = amps, over_v
+                low_a, high_a = (low_a, amps) if over_v > 0 else (amps, high_a)
+                amps = min(max(amps - over_v / self._slope_ohm, bottom_a), top_a)
+                if trial > 5 or not low_a <= amps <= high_a:
+                    amps = (low_a + high_a) / 2 if trial % 2 else low_a if over_v > 0 else high_a
+            else:
+                return last_a, state
+            top_a = bottom_a
+        return top_a, state

@@ -1,0 +1,24 @@
+"""The air round the batteries."""
+
+from math import exp
+
+ROOM_DEGC = 20.0
+FLAT_OUT_DEGC = 150.0
+CONTROLLED_S, COASTING_S, FLAT_OUT_S = 600.0, 2400.0, 3600.0  # time constants
+
+
+class Chamber:
+    """Set `setpoint_degc` to switch it on, and to None to switch it off. It heats and cools."""
+
+    def __init__(self) -> None:
+        self.degc = ROOM_DEGC
+        self.setpoint_degc: float | None = None
+
+    def advance(self, seconds: float, stuck: bool) -> None:
+        if self.setpoint_degc is None:
+            target, lag_s = ROOM_DEGC, COASTING_S
+        elif stuck:
+            target, lag_s = FLAT_OUT_DEGC, FLAT_OUT_S
+        else:
+            target, lag_s = self.setpoint_degc, CONTROLLED_S
+        self.degc = target + (self.degc - target) * exp(-seconds / lag_s)

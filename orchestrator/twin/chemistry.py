@@ -1,0 +1,40 @@
+"""What a Cell needs to know of a chemistry, and the look-up that their tables share."""
+
+from bisect import bisect_right
+from typing import Protocol
+
+from orchestrator.twin.circuit import Circuit
+
+# The voltage behind the circuit, the state of charge, the heat made outside the circuit in W, and then
+# whatever else the chemistry must remember. A plain tuple, since one is made for every trial current.
+State = tuple[float, ...]
+
+
+class Chemistry(Protocol):
+    cells: int  # in series
+    heat_capacity_j_per_k: float
+    cooling_w_per_k: float
+    wear_per_s: float  # these two follow `tune`
+    wear_per_as: float  # of discharge
+
+    def rested(self, soc: float) -> State: ...
+
+    def tune(self, soc: float, degc: float, wear: float) -> Circuit:
+        """Work out all that varies slowly. Called again only when one of the three has moved."""
+
+    def step(self, state: State, current_a: float, seconds: float) -> State:
+        """The state after a steady current. It changes nothing, and its voltage rises with the current."""
+
+
+class Curve:
+    """Rows of numbers, joined by straight lines along the first column and level beyond its ends."""
+
+    def __init__(self, *rows: tuple[float, ...]) -> None:
+        self._keys = [row[0] for row in rows]
+        self._rows = [row[1:] for row in rows]
+
+    def __call__(self, key: float) -> list[float]:
+        keys = self._keys
+        index = bisect_right(keys, key, 1, len(keys) - 1)
+        part = min(max((key - keys[index - 1]) / (keys[index] - keys[index - 1]), 0.0), 1.0)
+        return [a + part * (b - a) for a, b in zip(self._rows[index - 1], self._rows[index], strict=True)]

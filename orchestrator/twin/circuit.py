@@ -1,0 +1,37 @@
+"""The linear part of a battery, as a resistor in series with RC pairs, which can be stepped exactly."""
+
+from math import sqrt, tau
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Circuit(NamedTuple):
+    series_ohm: float
+    pairs: tuple[tuple[float, float], ...]  # the resistance and time constant of each
+
+    def impedance(self, frequency_hz: float) -> complex:
+        return self.series_ohm + sum(ohm / (1 + 1j * tau * frequency_hz * lag) for ohm, lag in self.pairs)
+
+
+def inner_branch(ri: float, rt: float, cs: float, rx: float, cx: float) -> Circuit:
+    """Ri + Rt ‖ Cs ‖ (Rx + Cx), by partial fractions."""
+    total, product = rt * cs + rx * cx + rt * cx, rt * cs * rx * cx
+    slow = (total + sqrt(total * total - 4 * product)) / 2
+    fast = product / slow
+    slow_ohm = rt * (slow - rx * cx) / (slow - fast)
+    return Circuit(ri, ((rt - slow_ohm, fast), (slow_ohm, slow)))
+
+
+def shunted(circuit: Circuit, ohm: float, farad: float) -> Circuit:
+    """The circuit with a capacitor and its series resistance across it: one more pair, from its modes."""
+    resistances, lags = np.array(circuit.pairs).T
+    loop_ohm = circuit.series_ohm + ohm
+    scale = 1 / np.sqrt(np.append(lags / resistances, farad))
+    signs = np.append(np.ones(len(lags)), -1.0)
+    conductance = np.diag(np.append(1 / resistances, 0.0)) + np.outer(signs, signs) / loop_ohm
+    feed = np.append(np.full(len(lags), ohm), circuit.series_ohm) / loop_ohm
+    rates, modes = np.linalg.eigh(conductance * np.outer(scale, scale))
+    weights = (modes.T @ (feed * scale)) ** 2 / rates
+    pairs = zip(weights.tolist(), (1 / rates).tolist(), strict=True)
+    return Circuit(circuit.series_ohm * ohm / loop_ohm, tuple(pairs))

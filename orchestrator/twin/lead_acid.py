@@ -1,0 +1,132 @@
+"""A valve-regulated lead-acid battery, scaled from the 12 V, 65 Ah one that Fairweather measured.
+
+The tables are smoothed from his thesis (Sheffield, 2015). docs/twin.md sets them beside the originals.
+"""
+
+from math import exp, log1p
+
+from orchestrator.campaign.program import Battery
+from orchestrator.twin.chemistry import Curve, State
+from orchestrator.twin.circuit import Circuit, inner_branch, shunted
+
+MODEL_AH, MODEL_CELLS = 65.0, 6
+
+# Table 23, at 85 % and 20 °C. Wear is about one for each group of ten hot cycles while they last.
+BY_WEAR = Curve(
+    # wear, Ah, Ri mΩ, Rt mΩ, Cs F, Rx mΩ, Cx F
+    (0.0, 65.0, 4.9, 10, 4.5, 11, 50),
+    (1.0, 58.0, 4.9, 10, 4.5, 11, 50),
+    (8.0, 48.0, 6.1, 16, 4.0, 7, 40),
+    (20.0, 15.0, 542, 85, 0.06, 25, 5),
+)
+# Tables 15 and 16, as multiples of the values at 85 % and 20 °C.
+BY_SOC = Curve(
+    # SoC, Ri, Rt, Cs, Rx, Cx
+    (0.00, 3.8, 2.5, 0.1, 2.5, 0.3),
+    (0.03, 3.0, 2.0, 0.1, 2.0, 0.35),
+    (0.10, 1.75, 1.1, 0.25, 1.0, 0.5),
+    (0.30, 1.3, 1.0, 0.55, 1.0, 1.0),
+    (0.70, 1.0, 1.0, 0.6, 1.0, 1.0),
+    (0.80, 1.0, 1.0, 1.0, 1.0, 1.0),
+    (0.90, 1.0, 1.0, 1.0, 1.0, 1.0),
+    (1.00, 1.08, 1.2, 1.5, 1.0, 0.8),
+)
+BY_DEGC = Curve(
+    # °C, capacity, Ri, Rt, Cs, Rx, Cx
+    (-20, 0.45, 2.27, 2.0, 0.2, 0.5, 0.02),
+    (-10, 0.60, 1.55, 1.6, 0.2, 0.5, 0.02),
+    (0, 0.76, 1.30, 1.3, 0.2, 0.5, 0.02),
+    (10, 0.90, 1.08, 1.1, 0.4, 0.75, 0.1),
+    (20, 1.00, 1.00, 1.0, 1.0, 1.0, 1.0),
+    (30, 1.06, 0.96, 1.0, 1.1, 1.0, 1.5),
+    (40, 1.09, 0.95, 0.9, 1.3, 0.5, 1.9),
+    (50, 1.10, 0.95, 0.7, 1.3, 0.3, 2.1),
+)
+
+# Voltages are those of one cell.
+EMPTY_V, SPAN_V = 1.96, 0.18  # at rest, from 0 to 100 %
+TOP_V, TOP_SOC = 0.037, 0.005  # a full battery's surface charge, and the discharge that takes it off
+KNEE_V, KNEE_SOC = 0.185, 0.03  # the fall at the end of a discharge, and its width
+RESERVE, RATE_EXPONENT, DIFFUSION_S = 0.15, 0.86, 600.0  # these give Peukert's law and the rebound
+ACCEPTANCE_S, ACCEPTANCE_V = 2400.0, 0.25  # the missing charge goes in at this pace, doubled by this much
+FRESH, FRESH_S = 0.85, 60.0  # this much of a recent discharge current is taken straight back
+LAYER_F = 60.0
+GASSING_A, TAFEL_V = 0.012, 0.055
+SELF_DISCHARGE_PER_S = 0.03 / (30 * 86400)
+SUPERCAPACITOR_LAG_S = 0.1  # its series resistance times its capacitance
+
+
+class LeadAcid:
+    """Its state ends with: the SoC at which the plates run dry at this rate, the overvoltage of charge
+    that they cannot accept, and the recent discharge current."""
+
+    def __init__(self, battery: Battery) -> None:
+        if battery.float_v:
+            cells = battery.float_v / 2.275
+        else:
+            cells = battery.bulk_v / 2.4 if battery.bulk_v else battery.end_of_discharge_v / 1.72
+        self.cells = max(1, round(cells))
+        self._size = battery.capacity_ah / MODEL_AH
+        self._ohms = self.cells / MODEL_CELLS / self._size
+        self._rated_a = battery.capacity_ah / 20
+        self._supercapacitor_f = battery.supercapacitor_f
+        self._layer_f = LAYER_F * MODEL_CELLS * self._size
+        self.heat_capacity_j_per_k = 40e3 * self._size * self.cells / MODEL_CELLS
+        self.cooling_w_per_k = self.heat_capacity_j_per_k / 3600
+        self.tune(1.0, 20.0, 0.0)
+
+    def rested(self, soc: float) -> State:
+        return self.step((0.0, soc, 0.0, -RESERVE, 0.0, 0.0), 0.0, 0.0)
+
+    def tune(self, soc: float, degc: float, wear: float) -> Circuit:
+        capacity_ah, *aged = BY_WEAR(wear)
+        self._warmth, *warmed = BY_DEGC(degc)
+        ri, rt, cs, rx, cx = [a * b * c for a, b, c in zip(aged, warmed, BY_SOC(soc), strict=True)]
+        pace = 2 ** ((degc - 20) / 10)  # life halves for each 10 K
+        self._capacity_as = capacity_ah * self._size * 3600
+        self._gassing_a = GASSING_A * self._size * pace
+        self._leak_per_s = SELF_DISCHARGE_PER_S * pace
+        self.wear_per_s = pace / (1200 * 3600)
+        self.wear_per_as = pace / (12000 * 3600 * self._size)
+        ohms, milliohms = self._ohms, self._ohms / 1000
+        circuit = inner_branch(ri * milliohms, rt * milliohms, cs / ohms, rx * milliohms, cx / ohms)
+        if self._supercapacitor_f:
+            return shunted(circuit, SUPERCAPACITOR_LAG_S / self._supercapacitor_f, self._supercapacitor_f)
+        return circuit
+
+    def step(self, state: State, current_a: float, seconds: float) -> State:
+        _, soc, _, dry_soc, layer_v, fresh_a = state
+        fresh_a *= FRESH_S / (FRESH_S + seconds)
+        reach = 1 + RESERVE  # the part of the capacity that this current can draw
+        if current_a < 0:
+            rate = -current_a / self._rated_a
+            reach *= (1 + (self._warmth - 1) * rate / (rate + 0.05)) / (1 + RESERVE * rate**RATE_EXPONENT)
+            if fresh_a < -current_a:
+                fresh_a = -current_a
+        dry_soc += (1 - reach - dry_soc) * seconds / (DIFFUSION_S + seconds / 2)
+
+        stored_a, gas_a = current_a, 0.0
+        accepted_a = (1 - soc) * self._capacity_as / ACCEPTANCE_S
+        excess_a = current_a - accepted_a - FRESH * fresh_a
+        if seconds and (layer_v > 0 or excess_a > 0):
+            # The excess charges the double layer, which leaks into gas and the plates. Backward Euler.
+            was_v, layer_s = layer_v, self._layer_f / seconds
+            growth = self._gassing_a * exp(layer_v / TAFEL_V)
+            leak_a = growth - self._gassing_a + accepted_a * layer_v / ACCEPTANCE_V
+            layer_v += (excess_a - leak_a) / (layer_s + growth / TAFEL_V + accepted_a / ACCEPTANCE_V)
+            if layer_v <= 0:
+                layer_v = 0.0
+            else:
+                if layer_v > was_v:  # the tangent overshoots a steep rise
+                    layer_v = min(layer_v, TAFEL_V * log1p(excess_a / self._gassing_a))
+                gas_a = self._gassing_a * (exp(layer_v / TAFEL_V) - 1)
+            stored_a -= gas_a + (layer_v - was_v) * layer_s
+
+        soc += (stored_a / self._capacity_as - (self._leak_per_s if soc > 0 else 0.0)) * seconds
+        if soc > 1:
+            soc = 1.0
+        spent = (dry_soc - soc) / KNEE_SOC
+        volts = EMPTY_V + SPAN_V * soc + TOP_V * exp((soc - 1) / TOP_SOC) + layer_v
+        volts -= KNEE_V * (exp(spent) if spent < 2 else exp(2) * (spent - 1))
+        volts = volts * self.cells if volts > 0 else 0.0
+        return volts, soc, gas_a * volts, dry_soc, layer_v, fresh_a  # the gas recombines, as heat

@@ -1,0 +1,106 @@
+"""The simulated laboratory: batteries, chambers, faults and the time that they share.
+
+    world = World(program.battery, [parse_fault("runaway@5h")])
+    chamber = world.add_chamber()
+    cell = world.add_cell(chamber)
+    chamber.setpoint_degc = 60
+    cell.connect("load", -65)  # or cell.connect("charger", 30, ceiling_v=14.4)
+    world.ticks.append(lambda seconds: cell.disconnect("load") if cell.voltage_v < 10 else None)
+    world.advance(3600)
+    cell.voltage_v, cell.current_through("load"), cell.degc, "estop" in world.faults
+
+A DAQ's output and its inputs are separate, so either may start first or stop early:
+
+    cell.play("daq", levels_a, rate_hz, ceiling_v=13.65)
+    trace = cell.record(seconds)
+    world.advance(seconds)
+    voltage_v, current_a = trace.sample(sample_rate_hz, skew_s)
+
+Nothing here is thread-safe or reads a clock. Callers on several threads share one lock.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from orchestrator.campaign.program import Battery
+from orchestrator.twin.cell import Cell
+from orchestrator.twin.chamber import Chamber
+from orchestrator.twin.faults import Fault, known
+from orchestrator.twin.lead_acid import LeadAcid
+
+
+class World:
+    def __init__(self, battery: Battery, faults: Iterable[Fault] = (), seed: int = 0) -> None:
+        self.battery = battery
+        self.now_s = 0.0
+        self.cells: list[Cell] = []
+        self.chambers: list[Chamber] = []
+        self.faults: set[str] = set()  # those active now; change it through `inject` and `clear`
+        self.ticks: list[Callable[[float], None]] = []  # each is called after every sub-step, with its length
+        self.step_s = 10.0  # the longest sub-step; shorten it for a device that must act sooner
+        self.rng = np.random.default_rng(seed)  # for the devices' noise; the physics has none
+        self._due = sorted(faults, key=lambda fault: fault.at_s)
+        self._inject_due()
+
+    def add_chamber(self) -> Chamber:
+        self.chambers.append(Chamber())
+        return self.chambers[-1]
+
+    def add_cell(self, chamber: Chamber | None = None, soc: float = 1.0) -> Cell:
+        """A new, rested battery. With no chamber it stands in the room."""
+        self.cells.append(Cell(LeadAcid(self.battery), chamber or Chamber(), self.faults, soc))
+        return self.cells[-1]
+
+    def advance(self, seconds: float) -> None:
+        while seconds > 1e-9:
+            step_s = seconds if seconds < self.step_s else self.step_s
+            if self._due:
+                step_s = min(step_s, self._due[0].at_s - self.now_s)
+            for chamber in self.chambers:
+                chamber.advance(step_s, "heater_stuck" in self.faults)
+            for cell in self.cells:
+                cell.advance(step_s)
+            self.now_s += step_s
+            seconds -= step_s
+            if self._due:
+                self._inject_due()
+            for tick in self.ticks:
+                tick(step_s)
+
+    def inject(self, kind: str) -> None:
+        self.faults.add(known(kind))
+        for cell in self.cells:
+            cell.rewire()
+
+    def clear(self, kind: str) -> None:
+        self.faults.discard(known(kind))
+        for cell in self.cells:
+            cell.rewire()
+
+    def snapshot(self) -> dict[str, Any]:
+        """The physics, as JSON. Sources and set-points belong to the devices, and are left out."""
+        return {
+            "now_s": self.now_s,
+            "cells": [cell.snapshot() for cell in self.cells],
+            "chambers": [chamber.degc for chamber in self.chambers],
+        }
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        """Carry on from a snapshot of a world with the same batteries and chambers.
+
+        The faults are those that this world was made with, less any whose time had already come: a run
+        that resumes after a trip finds the fault mended.
+        """
+        self.now_s = stored["now_s"]
+        self._due = [fault for fault in self._due if fault.at_s > self.now_s]
+        self.faults.clear()
+        for cell, state in zip(self.cells, stored["cells"], strict=True):
+            cell.restore(state)
+        for chamber, degc in zip(self.chambers, stored["chambers"], strict=True):
+            chamber.degc = degc
+
+    def _inject_due(self) -> None:
+        while self._due and self._due[0].at_s <= self.now_s + 1e-6:
+            self.inject(self._due.pop(0).kind)
