@@ -1,0 +1,209 @@
+"""The spectrum from PRBS captures: a band for each clock, and the bands joined."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from orchestrator.analysis.excitation import Capture, Floats, Prbs, sequence
+from orchestrator.analysis.spectrum import Complexes, Measurement, Spectrum
+
+POINTS_PER_DECADE = 10
+GRID_PER_BIT = 16  # at least
+CLIPPED = 0.05  # of the step between the two levels
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """What one clock gave, at its harmonics from f/N to f/3."""
+
+    frequency_hz: Floats
+    impedance_ohm: Complexes
+    variance: Floats  # of the impedance, from noise
+    coherence: Floats
+    sample_s: float
+    mean_voltage_v: float
+    drift_v_per_s: float
+
+
+def measure_prbs(captures: Sequence[Capture]) -> Measurement:
+    mode, flags, bands = "bipolar", set[str](), []
+    for capture in captures:
+        if isinstance(capture.shape, Prbs):
+            mode = capture.shape.mode
+            if band := _band(capture, capture.shape, flags):
+                bands.append(band)
+    if not bands:
+        return Measurement(mode, flags=(*flags, "no_signal"))
+    bands.sort(key=lambda band: -band.frequency_hz[-1])
+    slowest = bands[-1]  # it takes most of the step's time
+    values = {"mean_voltage_v": slowest.mean_voltage_v, "drift_v_per_s": slowest.drift_v_per_s}
+    return Measurement(mode, _joined(bands), values, tuple(flags))
+
+
+def _band(capture: Capture, shape: Prbs, flags: set[str]) -> Band | None:
+    """Adds to `flags` whatever is wrong with the capture."""
+    time, length = capture.time_s, len(sequence(shape.bits))
+    bits_recorded = (time[-1] - time[0]) * shape.clock_hz if len(time) else 0.0
+    if bits_recorded < 1.5 * length or len(time) < 0.75 * bits_recorded:
+        flags.add("cut_short")
+        return None
+    sample_s = float(np.median(np.diff(time)))
+    per_bit = max(GRID_PER_BIT, round(len(time) / bits_recorded))
+    period, step_s = length * per_bit, 1 / (shape.clock_hz * per_bit)
+    polled = capture.skew_s == 0 and (
+        capture.battery_degc is not None or sample_s > 2 * step_s or np.ptp(np.diff(time)) > 0.01 * sample_s
+    )
+    signals = _on_grid(capture, time[0] + step_s * np.arange(int(bits_recorded * per_bit) + 1), polled)
+
+    pattern = np.repeat(np.array(sequence(shape.bits)) - 0.5, per_bit)
+    start, played = _find(signals[1], pattern, per_bit, shape.periods)
+    if not played or np.ptp(signals[0]) == 0:
+        flags.add("no_signal")
+        return None
+    if played < max(shape.periods, 2):
+        flags.add("cut_short")
+    if played < 2:
+        return None
+    end = min(start + played * period - per_bit, signals.shape[1])  # clear of the sequence's last edge
+    first = end - (played - 1) * period
+    middles = np.arange(start + per_bit // 2, end, per_bit)
+    if _clipped(signals[1], middles, shape):
+        flags.add("clipped")
+
+    # A lone period is compared with the end of the opening one, or it would show no drift and no noise.
+    lead = period // 4 if played == 2 else 0
+    kept = signals[:, first - lead : end]
+    drift = _drift(kept, period, degree=min(played - 1, 3))
+    starts = [0, lead] if lead else range(0, end - first, period)
+    steady = kept - drift
+    harmonics = np.arange(1, length // 3 + 1)
+    spectra = np.fft.rfft([steady[:, at : at + period] for at in starts])[:, :, harmonics]
+    voltage, current = spectra[:, 0], spectra[:, 1]
+    if polled:
+        voltage = voltage + _held_resistance(voltage, current, spectra[:, 2]) * (current - spectra[:, 2])
+
+    power = (abs(current) ** 2).sum(axis=0)
+    impedance = (voltage * current.conj()).sum(axis=0) / power
+    unexplained = (abs(voltage - impedance * current) ** 2).sum(axis=0)
+    coherence = 1 - unexplained / (abs(voltage) ** 2).sum(axis=0)
+    if not np.isfinite(impedance * coherence).all():
+        flags.add("no_signal")
+        return None
+    variance = unexplained.mean() / (len(starts) - 1) / power + (1e-4 * abs(impedance)) ** 2
+    slope = (drift[0, -1] - drift[0, 0]) / (kept.shape[1] * step_s)
+    frequency = harmonics * shape.clock_hz / length
+    return Band(frequency, impedance, variance, coherence, sample_s, kept[0, lead:].mean(), slope)
+
+
+def _on_grid(capture: Capture, grid: Floats, polled: bool) -> Floats:
+    """Rows of voltage and current at the same instants; for polls, also the current drawn as the voltage is."""
+    time, voltage, current = capture.time_s, capture.voltage_v, capture.current_a
+    if not polled:
+        return np.array([np.interp(grid, time, voltage), np.interp(grid, time, _deskewed(capture))])
+    charge = np.cumsum(current * np.diff(time, prepend=time[0]))  # each level held since the poll before
+    step_s = grid[1] - grid[0]
+    staircase = np.diff(np.interp(np.append(grid, grid[-1] + step_s) - step_s / 2, time, charge)) / step_s
+    return np.array([np.interp(grid, time, voltage), staircase, np.interp(grid, time, current)])
+
+
+def _deskewed(capture: Capture) -> Floats:
+    """The current at the instants when the voltage was sampled."""
+    time, voltage, current = capture.time_s, capture.voltage_v, capture.current_a
+    if capture.skew_s == 0:
+        return current
+    aligned: Floats = np.interp(time, time + capture.skew_s, current)
+    # An edge that fits between two samples cannot be interpolated, but the voltage shows which side it was on.
+    edges = 1 + np.flatnonzero(abs(np.diff(current[:-1])) > 0.9 * np.ptp(current))
+    if len(edges) and capture.skew_s > 0:
+        seen = (voltage[edges] - voltage[edges - 1]) / (voltage[edges + 1] - voltage[edges - 1])
+        share = np.clip(np.nan_to_num(seen), 0, 1)
+        aligned[edges] = current[edges - 1] + share * (current[edges] - current[edges - 1])
+    return aligned
+
+
+def _find(current: Floats, pattern: Floats, per_bit: int, periods: int) -> tuple[int, int]:
+    """Where the sequence starts in the current, and how many whole periods of it follow."""
+    period, margin = len(pattern), len(pattern) // 8  # the recording may miss a little at either end
+    padded = np.pad(current - current.mean(), margin)
+    pattern = pattern - pattern.mean()
+    size = 1 << len(padded).bit_length()
+    match = np.fft.irfft(np.fft.rfft(padded, size) * np.fft.rfft(pattern, size).conj())
+    match = match[: len(padded) - period + 1]
+    rise = int(np.argmax(match >= 0.7 * match.max()))
+    start = rise + int(np.argmax(match[rise : rise + per_bit]))
+    rows = padded[start : start + min(periods, (len(padded) - start) // period) * period].reshape(-1, period)
+    likeness = np.nan_to_num(rows @ pattern / (period * rows.std(axis=1) * pattern.std()))
+    whole = (likeness > 0.3) & (likeness > 0.9 * likeness.max()) & (np.ptp(rows, axis=1) > 1e-9)
+    whole[0] = whole[:2].any()  # the opening period may be partly missing, and is dropped anyway
+    return start - margin, int(np.cumprod(whole).sum())
+
+
+def _clipped(current: Floats, middles: np.ndarray[tuple[int, ...], np.dtype[np.int64]], shape: Prbs) -> bool:
+    asked = np.resize(shape.levels(), len(middles))
+    error = abs(current[middles] - asked)[middles >= 0]
+    return bool(np.mean(error > CLIPPED * (shape.high_a - shape.low_a)) > 0.03)
+
+
+def _drift(signals: Floats, period: int, degree: int) -> Floats:
+    """The polynomial in each row that best explains how one period differs from the one before."""
+    basis = np.cumprod([np.linspace(-1, 1, signals.shape[1])] * degree, axis=0)
+    change = basis[:, period:] - basis[:, :-period]
+    weights = np.linalg.solve(change @ change.T, change @ (signals[:, period:] - signals[:, :-period]).T)
+    return weights.T @ basis
+
+
+def _held_resistance(voltage: Complexes, staircase: Complexes, drawn: Complexes) -> float:
+    """The part of the impedance that steps with the current, so that its voltage is a staircase too.
+
+    Polls cannot see it settle, so it is taken as the real part at the top of the band.
+    """
+    top = np.s_[:, -max(1, voltage.shape[1] // 4) :]
+    reference = staircase[top].conj()
+    return float((voltage[top] * reference).sum().real / (drawn[top] * reference).sum().real)
+
+
+def _retimed(band: Band, faster: Band, resistance_ohm: float) -> Band:
+    """Remove the error that comes of not knowing where the edges fall between samples.
+
+    It grows with frequency, acts only on the part of the impedance that lags the current, and is much
+    smaller in a faster clock's band. So the overlap with that band measures it.
+    """
+    frequency, lagging = band.frequency_hz, band.impedance_ohm - resistance_ohm
+    shared = faster.frequency_hz <= frequency[-1] * 1.001
+    if not shared.any():
+        return band
+    turn = 1j * np.pi * frequency * band.sample_s  # half a sample's delay
+    errors = np.array([turn * lagging, turn * abs(lagging).mean()])
+    at = faster.frequency_hz[shared]
+    scale = np.sqrt(faster.variance[shared] + np.interp(at, frequency, band.variance))
+    design = np.array([np.interp(at, frequency, error) for error in errors]) / scale
+    excess = (np.interp(at, frequency, band.impedance_ohm) - faster.impedance_ohm[shared]) / scale
+    shares = np.linalg.solve((design.conj() @ design.T).real + np.eye(2), (design.conj() @ excess).real)
+    return replace(band, impedance_ohm=band.impedance_ohm - np.clip(shares, -1.5, 1.5) @ errors)
+
+
+def _joined(bands: list[Band]) -> Spectrum:
+    """Average the harmonics of all the bands, fastest first, in bins of log frequency."""
+    resistance = float(bands[0].impedance_ohm[-3:].real.mean())
+    for index in range(1, len(bands)):
+        bands[index] = _retimed(bands[index], bands[index - 1], resistance)
+    frequency = np.concatenate([band.frequency_hz for band in bands])
+    impedance = np.concatenate([band.impedance_ohm for band in bands])
+    turn = np.concatenate([np.pi * band.frequency_hz * band.sample_s for band in bands])
+    timing = 0.25 * turn * abs(impedance - resistance)  # what retiming may have left
+    weight = 1 / (np.concatenate([band.variance for band in bands]) + timing**2)
+
+    position = np.log10(frequency)
+    _, bins = np.unique(np.ceil((position - position.max()) * POINTS_PER_DECADE - 1e-6), return_inverse=True)
+
+    def mean(values: Floats) -> Floats:
+        return np.bincount(bins, weight * values) / np.bincount(bins, weight)
+
+    joined = mean(impedance.real) + 1j * mean(impedance.imag)
+    # Weights vary with the noise. Frequencies must not, or two spectra could not be compared row by row.
+    centre = np.bincount(bins, position) / np.bincount(bins)
+    if len(centre) > 1:
+        joined += np.gradient(joined, mean(position)) * (centre - mean(position))
+    coherence = mean(np.concatenate([band.coherence for band in bands]))
+    return Spectrum(10**centre, joined, np.clip(coherence, 0, 1))

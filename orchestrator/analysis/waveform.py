@@ -1,0 +1,54 @@
+"""Sines at known frequencies in unevenly sampled, drifting records."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from orchestrator.analysis.excitation import Floats
+from orchestrator.analysis.spectrum import Complexes
+
+NOT_A_NUMBER = 1e9  # beyond any real volt or ampere; SCPI instruments say 9.91e37
+
+
+@dataclass(frozen=True, eq=False)
+class Sines:
+    """A least-squares fit of several signals, one to a row."""
+
+    phasors: Complexes  # a column for each frequency
+    baseline: Floats  # the drift, at each sample
+    residual: Floats
+
+
+def readable(time_s: Floats, voltage_v: Floats, current_a: Floats) -> NDArray[np.intp]:
+    """Indices of the samples that are numbers, in order of time and one for each instant."""
+    count = min(len(time_s), len(voltage_v), len(current_a))
+    numbers = (abs(voltage_v[:count]) < NOT_A_NUMBER) & (abs(current_a[:count]) < NOT_A_NUMBER)
+    keep = np.flatnonzero(numbers & (abs(time_s[:count]) < 1e15))
+    return keep[np.unique(time_s[keep], return_index=True)[1]]
+
+
+def fit_sines(time_s: Floats, signals: Floats, frequency_hz: Floats, weight: Floats | None = None) -> Sines:
+    """Drift is a polynomial fitted with the sines, of a degree too low to mimic the slowest of them."""
+    span = time_s[-1] - time_s[0]
+    degree = int(np.clip(span * frequency_hz.min() + 0.1, 1, 3))
+    drift = np.polynomial.legendre.legvander(2 * (time_s - time_s[0]) / span - 1, degree).T
+    angle = 2 * np.pi * np.outer(frequency_hz, time_s)
+    basis = np.concatenate([drift, np.cos(angle), np.sin(angle)])
+    weighted = basis if weight is None else basis * weight
+    fitted = np.linalg.lstsq(weighted @ basis.T, weighted @ signals.T, rcond=1e-10)[0].T
+    cosine, sine = np.split(fitted[:, degree + 1 :], 2, axis=1)
+    return Sines(cosine - 1j * sine, fitted[:, : degree + 1] @ drift, signals - fitted @ basis)
+
+
+def coherence(voltage: Complexes, residual: Floats, periods: float) -> Floats:
+    """Each tone's share of the voltage at its frequency in one period, taking the residual as white noise."""
+    noise = 4 * residual.var() * periods / len(residual)
+    power: Floats = abs(voltage) ** 2
+    return power / (power + noise + 1e-300)
+
+
+def settled(time_s: Floats, slowest_hz: float) -> int:
+    """The first sample after the opening transient: one period, if that leaves two."""
+    enough = (time_s[-1] - time_s[0]) * slowest_hz > 2.9
+    return int(np.searchsorted(time_s, time_s[0] + 1 / slowest_hz)) if enough else 0
