@@ -198,7 +198,11 @@ class Cell:
         self.degc += heat_w * seconds / chemistry.heat_capacity_j_per_k
 
         soc, degc, wear = self._tuned
-        if abs(state[1] - soc) > RETUNE_SOC or abs(self.degc - degc) > RETUNE_K or self.wear - wear > RETUNE_WEAR:
+        if (
+            abs(state[1] - soc) > RETUNE_SOC
+            or abs(self.degc - degc) > RETUNE_K
+            or self.wear - wear > RETUNE_WEAR
+        ):
             self._tune()
 
     def _solve(self, left_v: float, seconds: float) -> tuple[float, State]:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+SUPERCAPACITOR_LAG_S = 0.6  # its series resistance times its capacitance: 6 mΩ for 100 F
+
 
 class Circuit(NamedTuple):
     series_ohm: float
@@ -23,8 +25,11 @@ def inner_branch(ri: float, rt: float, cs: float, rx: float, cx: float) -> Circu
     return Circuit(ri, ((rt - slow_ohm, fast), (slow_ohm, slow)))
 
 
-def shunted(circuit: Circuit, ohm: float, farad: float) -> Circuit:
-    """The circuit with a capacitor and its series resistance across it: one more pair, from its modes."""
+def shunted(circuit: Circuit, farad: float) -> Circuit:
+    """The circuit with a supercapacitor across it, if there is one: one more pair, found from the modes."""
+    if not farad:
+        return circuit
+    ohm = SUPERCAPACITOR_LAG_S / farad
     resistances, lags = np.array(circuit.pairs).T
     loop_ohm = circuit.series_ohm + ohm
     scale = 1 / np.sqrt(np.append(lags / resistances, farad))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from orchestrator.campaign.units import TIME, shown
 from orchestrator.errors import BadInput
 
 KINDS = (
@@ -28,7 +29,7 @@ class Fault:
 
 def known(kind: str) -> str:
     if kind not in KINDS:
-        raise BadInput(f"there is no fault {kind!r}; choose from {', '.join(KINDS)}")
+        raise BadInput(f"there is no fault {shown(kind)}; choose from {', '.join(KINDS)}")
     return kind
 
 
@@ -37,7 +38,9 @@ def parse_fault(text: str) -> Fault:
     kind, _, time = text.partition("@")
     kind = known(kind.strip().lower().replace("-", "_"))
     try:
-        scale = {"s": 1, "h": 3600, "d": 86400}[time[-1]]
-        return Fault(kind, float(time[:-1]) * scale)
-    except (ValueError, LookupError):
-        raise BadInput(f"fault {text!r} needs a time; write it as {kind}@5h") from None
+        at_s = 0.0 if time.strip() == "0" else TIME.parse(time)
+    except ValueError as error:
+        raise BadInput(f"the fault {kind} needs a time, as in {kind}@5h: {error}") from None
+    if at_s < 0:
+        raise BadInput(f"the fault {kind} cannot come before the start; write a time as in {kind}@5h")
+    return Fault(kind, at_s)

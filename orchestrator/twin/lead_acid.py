@@ -53,7 +53,6 @@ FRESH, FRESH_S = 0.85, 60.0  # this much of a recent discharge current is taken 
 LAYER_F = 60.0
 GASSING_A, TAFEL_V = 0.012, 0.055
 SELF_DISCHARGE_PER_S = 0.03 / (30 * 86400)
-SUPERCAPACITOR_LAG_S = 0.1  # its series resistance times its capacitance
 
 
 class LeadAcid:
@@ -90,9 +89,7 @@ class LeadAcid:
         self.wear_per_as = pace / (12000 * 3600 * self._size)
         ohms, milliohms = self._ohms, self._ohms / 1000
         circuit = inner_branch(ri * milliohms, rt * milliohms, cs / ohms, rx * milliohms, cx / ohms)
-        if self._supercapacitor_f:
-            return shunted(circuit, SUPERCAPACITOR_LAG_S / self._supercapacitor_f, self._supercapacitor_f)
-        return circuit
+        return shunted(circuit, self._supercapacitor_f)
 
     def step(self, state: State, current_a: float, seconds: float) -> State:
         _, soc, _, dry_soc, layer_v, fresh_a = state

@@ -24,7 +24,13 @@ class Trace:
         self.duration_s = min(self.duration_s, self.elapsed_s)
 
     def add(
-        self, seconds: float, current_a: float, from_v: float, to_v: float, circuit: Circuit, held: list[float]
+        self,
+        seconds: float,
+        current_a: float,
+        from_v: float,
+        to_v: float,
+        circuit: Circuit,
+        held: list[float],
     ) -> None:
         """A stretch of steady current: the voltage behind the circuit, and across its pairs at the start."""
         if not self._circuits or self._circuits[-1] is not circuit:

@@ -29,6 +29,7 @@ from orchestrator.twin.cell import Cell
 from orchestrator.twin.chamber import Chamber
 from orchestrator.twin.faults import Fault, known
 from orchestrator.twin.lead_acid import LeadAcid
+from orchestrator.twin.lithium_ion import LithiumIon
 
 
 class World:
@@ -50,7 +51,8 @@ class World:
 
     def add_cell(self, chamber: Chamber | None = None, soc: float = 1.0) -> Cell:
         """A new, rested battery. With no chamber it stands in the room."""
-        self.cells.append(Cell(LeadAcid(self.battery), chamber or Chamber(), self.faults, soc))
+        chemistry = (LithiumIon if self.battery.chemistry == "lithium-ion" else LeadAcid)(self.battery)
+        self.cells.append(Cell(chemistry, chamber or Chamber(), self.faults, soc))
         return self.cells[-1]
 
     def advance(self, seconds: float) -> None:
@@ -90,12 +92,11 @@ class World:
     def restore(self, stored: dict[str, Any]) -> None:
         """Carry on from a snapshot of a world with the same batteries and chambers.
 
-        The faults are those that this world was made with, less any whose time had already come: a run
-        that resumes after a trip finds the fault mended.
+        The faults stay those that this world was given, so a run resumed without its fault finds it mended.
         """
         self.now_s = stored["now_s"]
-        self._due = [fault for fault in self._due if fault.at_s > self.now_s]
-        self.faults.clear()
+        self._inject_due()
+        self.clear("cycler_reboot")  # one whose time has come is over
         for cell, state in zip(self.cells, stored["cells"], strict=True):
             cell.restore(state)
         for chamber, degc in zip(self.chambers, stored["chambers"], strict=True):

@@ -1,0 +1,210 @@
+"""A bench straight on the twin, with no drivers: one ideal source, a chamber and a DAQ. For rehearsals."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from orchestrator.analysis.excitation import Prbs
+from orchestrator.campaign.program import Battery, Drive
+from orchestrator.engine.signals import OFF, Abilities, Outputs, Reading
+from orchestrator.rig.protocols import DeviceError, Identity
+from orchestrator.twin import firmware
+from orchestrator.twin.daq import Take
+from orchestrator.twin.faults import Fault
+from orchestrator.twin.world import World
+
+NAME = "twin"
+SOURCE, WELDED = "source", "welded"  # terminals
+NOISE_OF_VOLTAGE, NOISE_C, NOISE_K = 1e-5, 2e-5, 0.02  # standard deviations
+NOISE_DRAWS, NOISE_PEAK = 8191, 4.0
+FLOAT_C = 1 / 13  # the cycler's own charger: 5 A for 65 Ah
+BULK_OVER_FLOAT = 14.4 / 13.65
+
+
+class TwinBench:
+    """A `rig.protocols.Bench`. Time passes only in `advance`."""
+
+    def __init__(self, battery: Battery, faults: Iterable[Fault] = (), seed: int = 0) -> None:
+        self.world = World(battery, faults, seed)
+        self._chamber = self.world.add_chamber()
+        self._cell = self.world.add_cell(self._chamber)
+        self.world.ticks.append(self._tick)
+        self.advance = self.world.advance
+
+        noise_a = NOISE_C * battery.capacity_ah
+        self.abilities = Abilities(plays_sequences=True, current_noise_a=NOISE_PEAK * noise_a)
+        sizes = NOISE_OF_VOLTAGE * battery.end_of_discharge_v, noise_a, NOISE_K, NOISE_K
+        draws = self.world.rng.normal(size=(NOISE_DRAWS, 4)).clip(-NOISE_PEAK, NOISE_PEAK)
+        self._noise: list[list[float]] = (draws * sizes).tolist()
+        self._reads = 0
+
+        self._applied = OFF
+        self._cutoff_v = -math.inf
+        self._cut_off = False
+        self._drifted = ""
+        self._take: Take | None = None
+        self._run: firmware.Run | None = None
+        self._settings: list[Any] = []  # of the run: load and charger currents, float voltage, set-point
+        self._following = False  # the next firmware drive is the run in progress
+
+    def identify(self) -> dict[str, Identity]:
+        self._reach()
+        return {NAME: Identity(f"simulated {self.world.battery.chemistry} battery", emulated=True)}
+
+    def read(self) -> Reading:
+        cell, faults, capture = self._cell, self.world.faults, None
+        self._reads += 1
+        volts, amps, degc, air = self._noise[self._reads % NOISE_DRAWS]
+        if faults:
+            self._reach()
+            if "thermistor_open" in faults or "thermistor_short" in faults:
+                degc = math.nan
+        if self._take is not None and self._take.trace.done:
+            capture, self._take = self._take.capture(self.world.rng), None
+        return Reading(
+            cell.voltage_v + volts,
+            cell.current_a + amps,
+            cell.degc + degc,
+            self._chamber.degc + air,
+            "estop" in faults,
+            "",
+            self._cut_off,
+            self._drifted,
+            capture,
+            self._run.phase if self._run else "",
+        )
+
+    def claim(self, wanted: Outputs) -> str:
+        return ""
+
+    def apply(self, outputs: Outputs) -> None:
+        self._reach()
+        drive, before = outputs.drive, self._applied
+        begins = drive is None or drive is not before.drive or outputs.take != before.take
+        if begins and not (self._following and drive and drive.firmware):
+            self._stop()
+        self._applied, self._following = outputs, False
+        self._chamber.setpoint_degc = outputs.chamber_degc
+        if drive is None or self._cut_off:
+            return
+        if drive.firmware is not None:
+            self._run = self._run or firmware.start(drive.firmware, drive.cutoff_v or 0.0)
+            self._settings = [drive.low_a, drive.high_a, outputs.ceiling_v, outputs.chamber_degc]
+            self._obey(self._run)
+            return
+        if not isinstance(drive.shape, Prbs):
+            self._connect(outputs.current_a, outputs.ceiling_v, drive.floor_v)
+        elif begins:
+            self._play(drive.shape, outputs.ceiling_v)
+        self._arm(drive)
+
+    def safe(self, keep_firmware: bool = False) -> list[str]:
+        try:
+            self._reach()
+        except DeviceError as error:
+            return [f"{error}, so its source and its chamber may still be on"]
+        self._applied = OFF
+        self._following = keep_firmware and self._run is not None
+        if not self._following:
+            self._stop()
+            self._chamber.setpoint_degc = None
+        if WELDED in self._cell.sources:
+            return [f"{NAME}: a relay has not opened, so its source may still be on the battery"]
+        return []
+
+    def snapshot(self) -> dict[str, Any]:
+        """The battery, and a program that the cycler runs by itself. Any other source is off on restoring."""
+        run = self._run and [list(self._run), self._settings]
+        return {"world": self.world.snapshot(), "reads": self._reads, "firmware": run}
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        self.safe()
+        self.world.restore(stored["world"])
+        self._reads = stored["reads"]
+        if stored["firmware"]:
+            run, self._settings = stored["firmware"]
+            self._run = firmware.Run(*run)
+            self._obey(self._run)
+
+    def _reach(self) -> None:
+        self._act_out_faults()
+        if "comms_loss" in self.world.faults:
+            raise DeviceError(f"{NAME}: no reply")
+
+    def _tick(self, seconds: float) -> None:
+        if self.world.faults:
+            self._act_out_faults()
+        if self._run is not None:
+            before, self._run = self._run, firmware.advance(self._run, seconds, self._cell.voltage_v)
+            if self._run.phase != before.phase:
+                self._open()
+                self._obey(self._run)
+        else:
+            self._watch_cutoff()
+
+    def _act_out_faults(self) -> None:
+        world, battery = self.world, self.world.battery
+        if "cycler_reboot" in world.faults:
+            world.clear("cycler_reboot")
+            self._stop()
+            self._applied, self._following, self._chamber.setpoint_degc = OFF, False, None
+            float_v = battery.float_v or battery.bulk_v or self._cell.voltage_v
+            self._connect(FLOAT_C * battery.capacity_ah, float_v)
+            self._drifted = f"{NAME}: the cycler has restarted, and is float charging"
+        if "relay_dead" in world.faults:
+            self._cell.disconnect(SOURCE)
+        if "relay_welded" not in world.faults:
+            self._cell.disconnect(WELDED)
+
+    def _obey(self, run: firmware.Run) -> None:
+        load_a, charge_a, float_v, setpoint_degc = self._settings
+        battery = self.world.battery
+        if run.name == "cycle_group":
+            self._chamber.setpoint_degc = setpoint_degc if run.chamber else None
+        if run.load:
+            self._connect(load_a)
+        elif run.bulk and float_v:
+            ratio = (
+                battery.bulk_v / battery.float_v if battery.bulk_v and battery.float_v else BULK_OVER_FLOAT
+            )
+            self._connect(charge_a, float_v * ratio)
+        elif run.floating:
+            self._connect(min(charge_a, FLOAT_C * battery.capacity_ah), float_v)
+
+    def _connect(
+        self, current_a: float, ceiling_v: float | None = None, floor_v: float | None = None
+    ) -> None:
+        if "relay_dead" not in self.world.faults:
+            self._cell.connect(SOURCE, current_a, ceiling_v, floor_v)
+
+    def _play(self, sequence: Prbs, ceiling_v: float | None) -> None:
+        self._take = Take(self._cell, sequence)
+        if "relay_dead" not in self.world.faults:
+            self._cell.play(SOURCE, sequence.levels() * sequence.periods, sequence.clock_hz, ceiling_v)
+
+    def _arm(self, drive: Drive) -> None:
+        if drive.cutoff_v is not None and drive.low_a < 0:
+            self._cutoff_v = drive.cutoff_v
+            self._watch_cutoff()
+
+    def _watch_cutoff(self) -> None:
+        if self._cell.voltage_v < self._cutoff_v and self._cell.current_a < 0:
+            self._open()
+            self._cut_off = True
+
+    def _open(self) -> None:
+        """Take the source off the battery, unless its relay is welded. A sequence ends at zero regardless."""
+        cell = self._cell
+        welds = "relay_welded" in self.world.faults and WELDED not in cell.sources
+        if welds and SOURCE in cell.sources and not cell.playing(SOURCE):
+            current_a, limit_v = cell.sources[SOURCE]
+            cell.connect(WELDED, current_a, limit_v, limit_v)
+        cell.disconnect(SOURCE)
+        self._cutoff_v = -math.inf
+        if self._take is not None:
+            self._take.trace.stop()
+
+    def _stop(self) -> None:
+        self._open()
+        self._take = self._run = None
+        self._cut_off, self._drifted = False, ""
