@@ -1,0 +1,1 @@
+"""Cyclers, chambers and relay modules on Modbus, each described by a register map."""
