@@ -1,0 +1,13 @@
+"""Alembic's entry point. `store.database` hands it a connection whose transaction is already open."""
+
+from alembic import context
+
+from orchestrator.store.tables import VERSION_TABLE, metadata
+
+context.configure(
+    connection=context.config.attributes["connection"],
+    target_metadata=metadata,
+    version_table=VERSION_TABLE,
+    render_as_batch=True,
+)
+context.run_migrations()

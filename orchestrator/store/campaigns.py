@@ -1,0 +1,51 @@
+"""A run's campaign, in every version it has had."""
+
+import time
+
+from sqlalchemy import Connection, func, select
+
+from orchestrator.campaign.load import compile_source
+from orchestrator.campaign.program import Program, Source
+from orchestrator.store.runs import Run
+from orchestrator.store.tables import campaigns, runs
+
+
+def create_run(
+    connection: Connection,
+    program: Program,
+    station: str,
+    channel: str,
+    who: str,
+    status: str = "queued",
+    start_at: float | None = None,
+) -> Run:
+    now = time.time()
+    row = {
+        "name": program.name,
+        "station": station,
+        "channel": channel,
+        "status": status,
+        "start_at": start_at,
+    }
+    row |= {"simulated": False, "created": now, "updated": now, "commits": 0, "samples": 0}
+    run = connection.execute(runs.insert().returning(runs), row).one()
+    add_version(connection, run.id, program.source, who)
+    return run
+
+
+def add_version(connection: Connection, run: int, source: Source, who: str) -> None:
+    version = connection.scalar(select(func.count()).where(campaigns.c.run == run)) or 0
+    row = {"run": run, "version": version + 1, "time": time.time(), "who": who, "file": source.name}
+    row |= {"text": source.text, "parameters": dict(source.parameters), "files": dict(source.files)}
+    connection.execute(campaigns.insert(), row)
+
+
+def source_of(connection: Connection, run: int) -> Source:
+    """The version in force."""
+    query = select(campaigns).where(campaigns.c.run == run).order_by(campaigns.c.version.desc()).limit(1)
+    row = connection.execute(query).one()
+    return Source(row.file, row.text, row.parameters, row.files)
+
+
+def program_of(connection: Connection, run: int) -> Program:
+    return compile_source(source_of(connection, run))

@@ -1,0 +1,151 @@
+"""Writes runs' records and state from a thread of its own, so that no poll ever waits for the database."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from sqlalchemy import Connection, Engine, bindparam
+
+from orchestrator.engine.records import Records
+from orchestrator.store.captures import capture_row
+from orchestrator.store.database import reason
+from orchestrator.store.runs import Run, plain
+from orchestrator.store.tables import captures, events, runs, samples, steps
+
+log = logging.getLogger(__name__)
+
+RETRY_S = 1.0
+POINTS_PER_ROW = 8  # a capture's points take about this much less memory than samples
+
+Write = Callable[[Connection], object]
+
+
+@dataclass
+class Entry:
+    """Records of one run, and the columns of its row (its state above all) that cover exactly those."""
+
+    run: Run
+    records: Records
+    columns: dict[str, Any]
+    writes: list[Write] = field(default_factory=list)  # anything else that must land in the same transaction
+
+    def absorb(self, later: "Entry") -> None:
+        mine, theirs = self.records, later.records
+        mine.samples += theirs.samples
+        mine.captures += theirs.captures
+        mine.events += theirs.events
+        mine.steps = list({row["step"]: row for row in mine.steps + theirs.steps}.values())
+        self.columns |= later.columns
+        self.writes += later.writes
+
+    @property
+    def size(self) -> int:
+        records = self.records
+        points = sum(len(capture.time_s) for _, capture in records.captures)
+        return 1 + len(records.samples) + len(records.events) + points // POINTS_PER_ROW
+
+
+class Journal:
+    """Whatever has gathered goes into one transaction. One that fails is tried again, whole, until it lands."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.failing = ""  # why the last attempt failed
+        self._changed = threading.Condition()
+        self._waiting: dict[int, Entry] = {}
+        self._writing: dict[int, Entry] = {}
+        self._counts: dict[int, tuple[int, int]] = {}  # commits and samples of each run
+        self._closed = threading.Event()
+        self._thread = threading.Thread(target=self._work, name="journal", daemon=True)
+        self._thread.start()
+
+    def submit(self, entry: Entry) -> None:
+        with self._changed:
+            self._counts.setdefault(entry.run.id, (entry.run.commits, entry.run.samples))
+            if earlier := self._waiting.get(entry.run.id):
+                earlier.absorb(entry)
+            else:
+                self._waiting[entry.run.id] = entry
+            self._changed.notify_all()
+
+    def backlog(self, run: int) -> int:
+        """Roughly how many rows of this run are not durable yet; 0 only when none."""
+        with self._changed:
+            return sum(entries[run].size for entries in (self._waiting, self._writing) if run in entries)
+
+    def flush(self, run: int, timeout_s: float) -> bool:
+        with self._changed:
+            return self._changed.wait_for(
+                lambda: run not in self._waiting and run not in self._writing, timeout_s
+            )
+
+    def close(self, timeout_s: float = 10.0) -> bool:
+        """False if something could not be written in time."""
+        with self._changed:
+            drained = self._changed.wait_for(lambda: not self._waiting and not self._writing, timeout_s)
+            self._closed.set()
+            self._changed.notify_all()
+        if drained:
+            self._thread.join()
+        return drained
+
+    def _work(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._waiting or self._closed.is_set())
+                self._writing, self._waiting = self._waiting, {}
+            while not self._closed.is_set() and not self._attempt():
+                self._closed.wait(RETRY_S)
+            if self._closed.is_set():
+                return
+            with self._changed:
+                for run, entry in self._writing.items():
+                    commits, stored = self._counts[run]
+                    self._counts[run] = commits + 1, stored + len(entry.records.samples)
+                self._writing = {}
+                self._changed.notify_all()
+
+    def _attempt(self) -> bool:
+        try:
+            with self.engine.begin() as connection:
+                for run, entry in self._writing.items():
+                    _write(connection, entry, *self._counts[run])
+        except Exception as error:  # whatever it is, the rows stay here, and the channels pause in time
+            if reason(error) != self.failing:
+                log.error("cannot write to the database, and will keep trying: %s", reason(error))
+            self.failing = reason(error)
+            return False
+        if self.failing:
+            log.warning("the database takes writes again")
+        self.failing = ""
+        return True
+
+
+_ADVANCE = runs.update().where(runs.c.id == bindparam("the_run"), runs.c.commits == bindparam("so_far"))
+_FORGET_STEPS = steps.delete().where(steps.c.run == bindparam("the_run"), steps.c.step >= bindparam("first"))
+
+
+def _write(connection: Connection, entry: Entry, commits: int, stored: int) -> None:
+    run, records = entry.run, entry.records
+    counts = {"commits": commits + 1, "samples": stored + len(records.samples), "updated": time.time()}
+    if not connection.execute(
+        _ADVANCE, {"the_run": run.id, "so_far": commits, **counts, **entry.columns}
+    ).rowcount:
+        return  # it has landed already, and only the server's answer was lost
+    if rows := {row["step"]: {"run": run.id, **row} for row in records.steps}:
+        connection.execute(_FORGET_STEPS, {"the_run": run.id, "first": min(rows)})
+        connection.execute(steps.insert(), list(rows.values()))
+    if records.samples:
+        marks = ", ".join(["?" if connection.engine.name == "sqlite" else "%s"] * len(samples.columns))
+        numbered = [(run.id, number, *sample) for number, sample in enumerate(records.samples, stored + 1)]
+        connection.exec_driver_sql(f"INSERT INTO samples VALUES ({marks})", numbered)
+    for step, capture in records.captures:
+        connection.execute(captures.insert(), {"run": run.id, "step": step, **capture_row(capture)})
+    for event in records.events:
+        where = {"run": run.id, "station": run.station, "channel": run.channel}
+        connection.execute(events.insert(), {**where, **event._asdict(), "detail": plain(event.detail)})
+    for write in entry.writes:
+        write(connection)
