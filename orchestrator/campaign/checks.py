@@ -1,0 +1,91 @@
+"""Whether what a campaign asks for lies within its own limits."""
+
+from collections.abc import Iterator, Sequence
+
+from orchestrator.analysis.excitation import Prbs
+from orchestrator.campaign.program import Battery, Condition, Drive, Limits, Step
+
+
+def battery_mistakes(battery: Battery, limits: Limits) -> Iterator[tuple[str, str]]:
+    """Each mistake, after the key under `battery` that it belongs to."""
+    for message in _too_low("`end_of_discharge`", battery.end_of_discharge_v, limits):
+        yield "end_of_discharge", message
+    for message in _too_high("`end_of_discharge`", battery.end_of_discharge_v, limits):
+        yield "end_of_discharge", message
+    for key, volts in (("bulk", battery.bulk_v), ("float", battery.float_v)):
+        if volts and volts <= battery.end_of_discharge_v:
+            yield key, f"the {key} voltage, {volts:g} V, must be above `end_of_discharge`"
+        for message in _too_high(f"the {key} voltage", volts or 0.0, limits):
+            yield key, message
+    if not -0.01 * battery.end_of_discharge_v < battery.compensation_v_per_k <= 0:
+        yield "compensation", "the slope must be small and negative, such as `-18 mV/degC` for six cells"
+
+
+def step_mistakes(step: Step, limits: Limits, setpoints: Sequence[float]) -> Iterator[str]:
+    """`setpoints` are the coldest and hottest that the campaign gives its chamber."""
+    if not isinstance(step.chamber, str):
+        yield from _too_hot("the set-point", step.chamber, min(limits.battery_degc, limits.chamber_degc))
+    for end in step.until:
+        yield from _end_mistakes(end, limits)
+    for phase in step.phases:
+        for end in phase.until:
+            yield from _end_mistakes(end, limits)
+        if phase.drive:
+            yield from _drive_mistakes(phase.drive, limits, setpoints)
+    if (least_s := _least_duration_s(step)) > step.timeout_s:
+        yield f"the step lasts {least_s:g} s, so its `timeout` of {step.timeout_s:g} s would always trip"
+
+
+def _least_duration_s(step: Step) -> float:
+    total_s = 0.0
+    for phase in () if step.until else step.phases:
+        if phase.drive and isinstance(phase.drive.shape, Prbs):
+            total_s += phase.drive.shape.duration_s
+        elif [end.quantity for end in phase.until] == ["time"]:
+            total_s += phase.until[0].value
+    return total_s
+
+
+def _end_mistakes(end: Condition, limits: Limits) -> Iterator[str]:
+    if end.quantity == "voltage":
+        yield from _too_low("the end voltage", end.value, limits)
+        yield from _too_high("the end voltage", end.value, limits)
+    elif end.quantity in ("battery", "chamber") and end.above:
+        limit = limits.battery_degc if end.quantity == "battery" else limits.chamber_degc
+        yield from _too_hot(f"`{end.name}`", end.value, limit)
+
+
+def _drive_mistakes(drive: Drive, limits: Limits, setpoints: Sequence[float]) -> Iterator[str]:
+    for key, amps, limit in (
+        ("charge_current", drive.high_a, limits.charge_a),
+        ("discharge_current", -drive.low_a, limits.discharge_a),
+    ):
+        if amps > limit:
+            yield f"{amps:.4g} A is over the `{key}` limit of {limit:g} A; lower it or raise the limit"
+    if low_v := drive.cutoff_v if drive.firmware else drive.floor_v:
+        yield from _too_low("the voltage", low_v, limits)
+        yield from _too_high("the voltage", low_v, limits)
+    if drive.ceiling_v:
+        yield from _too_low("the charge voltage", drive.ceiling_v, limits)
+        yield from _too_high("the charge voltage", drive.ceiling_v, limits)
+        for degc in setpoints if drive.ceiling_v < limits.overvoltage_v else ():
+            volts = drive.ceiling_v + drive.compensation_v_per_k * (degc - drive.reference_degc)
+            yield from _too_high(f"the charge voltage at {degc:g} degC", volts, limits)
+
+
+def _too_low(what: str, volts: float, limits: Limits) -> Iterator[str]:
+    """A discharge may aim past a delayed limit that only ends it, but not at one that trips."""
+    lowest_v = min(each.below_v for each in limits.undervoltage)
+    trip_v = max((each.below_v for each in limits.undervoltage if each.action == "trip"), default=0.0)
+    if volts < lowest_v or volts <= trip_v:
+        yield f"{what}, {volts:g} V, must be above the `undervoltage` limit of {max(lowest_v, trip_v):g} V"
+
+
+def _too_high(what: str, volts: float, limits: Limits) -> Iterator[str]:
+    if volts >= limits.overvoltage_v:
+        yield f"{what}, {volts:g} V, must be under the `overvoltage` limit of {limits.overvoltage_v:g} V"
+
+
+def _too_hot(what: str, degc: float, limit: float) -> Iterator[str]:
+    if degc >= limit:
+        yield f"{what}, {degc:g} degC, must be under the temperature limit of {limit:g} degC"

@@ -1,0 +1,113 @@
+"""The keys that every step shares, and whether a step's end can come about."""
+
+from typing import Annotated, ClassVar
+
+from pydantic import Field
+
+from orchestrator.campaign import units
+from orchestrator.campaign.document import Strict
+from orchestrator.campaign.program import Condition, Drive, Phase, Quantity, Step
+from orchestrator.campaign.sections import Charge, Current, Duration, Name, Positive, Temperature, Voltage
+from orchestrator.campaign.setting import Mistake, Setting
+
+
+class Until(Strict):
+    """The step ends when any one of these has held for `held`."""
+
+    voltage_below: Voltage | None = None
+    voltage_above: Voltage | None = None
+    current_below: Current | None = None
+    current_above: Current | None = None
+    charge: Charge | None = None
+    battery_below: Temperature | None = None
+    battery_above: Temperature | None = None
+    chamber_below: Temperature | None = None
+    chamber_above: Temperature | None = None
+    dv_dt_below: Annotated[units.VoltsPerSecond, Positive] | None = None
+    held: Duration = 0.0
+
+    def conditions(self) -> tuple[Condition, ...]:
+        table: list[tuple[Quantity, float | None, float | None]] = [
+            ("voltage", self.voltage_below, self.voltage_above),
+            ("current", self.current_below, self.current_above),
+            ("charge", None, self.charge),
+            ("battery", self.battery_below, self.battery_above),
+            ("chamber", self.chamber_below, self.chamber_above),
+            ("dv_dt", self.dv_dt_below, None),
+        ]
+        return tuple(
+            Condition(quantity, above, value, 0.0 if quantity == "charge" else self.held)
+            for quantity, low, high in table
+            for above, value in ((False, low), (True, high))
+            if value is not None
+        )
+
+
+class Word(Strict):
+    """Anything that may stand in a list of steps."""
+
+    shorthand: ClassVar[str] = ""  # the key that a lone value stands for, as in `rest: 4 h`
+
+    label: Name = ""
+    sample_every: Duration | None = None
+
+
+class StepWord(Word):
+    """A word that compiles to one Step."""
+
+    timeout: Duration | None = None
+
+    def build(self, setting: Setting) -> Step:
+        raise NotImplementedError
+
+
+def step(*phases: Phase, until: tuple[Condition, ...] = ()) -> Step:
+    """A step whose word, line and shared keys the compiler fills in."""
+    return Step("", 0, phases, 0.0, until=until)
+
+
+def lasting(seconds: float) -> Condition:
+    return Condition("time", True, seconds)
+
+
+class OpenEnded(StepWord):
+    """A step that the user ends, with `for` or `until`."""
+
+    for_: Duration | None = Field(None, alias="for")
+    until: Until = Until()
+
+    @property
+    def ends(self) -> tuple[Condition, ...]:
+        return self.until.conditions() + ((lasting(self.for_),) if self.for_ else ())
+
+    def phase(self, setting: Setting, drive: Drive | None, *anyway: Condition) -> Phase:
+        """A phase that ends on the user's conditions, or on those that hold `anyway`."""
+        obstacles = [_obstacle(each, drive, setting) for each in self.ends]
+        if obstacles and all(obstacles):
+            raise Mistake(f"this step can never end on `{self.ends[0].name}`: {obstacles[0]}")
+        if not self.ends + anyway:
+            hint = "; a `timeout` only trips" if self.timeout else ""
+            raise Mistake(f"this step can never end; give it `for` or `until`{hint}")
+        return Phase(drive, self.ends + anyway)
+
+
+def _obstacle(end: Condition, drive: Drive | None, setting: Setting) -> str:
+    """What keeps a condition from coming about, if anything does."""
+    if end.quantity in ("battery", "chamber"):
+        held = setting.chamber_degc
+        if held is not None and (held < end.value and not drive if end.above else held > end.value):
+            return f"the chamber is held at {held:g} degC; change or switch off the chamber first"
+        return ""
+    if not drive:
+        return "no current flows in a rest; use `for`" if end.quantity in ("current", "charge") else ""
+    charging = drive.high_a > 0
+    if end.quantity == "voltage" and end.above != charging:
+        return f"the voltage {'rises; use `voltage_above`' if charging else 'falls; use `voltage_below`'}"
+    held_v = drive.ceiling_v if charging else drive.floor_v
+    if end.quantity == "voltage" and held_v and (end.value > held_v if charging else end.value < held_v):
+        return f"the voltage is held at {held_v:g} V; end on `current_below` or `for`"
+    if end.name == "current_above" and end.value > (most_a := max(drive.high_a, -drive.low_a)):
+        return f"the current is at most {most_a:g} A; did you mean `current_below`?"
+    if end.name == "current_below" and not held_v and not drive.shape:
+        return "a constant current does not fall; add the `voltage` to hold"
+    return ""

@@ -1,0 +1,133 @@
+"""From a campaign file to a Program, or to a list of all its mistakes."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache
+from pathlib import Path, PurePath
+
+from orchestrator.campaign import profile, tree, units
+from orchestrator.campaign.checks import battery_mistakes, step_mistakes
+from orchestrator.campaign.compiler import Compiler, Scope, part
+from orchestrator.campaign.document import refuse
+from orchestrator.campaign.parameters import Remark, declared, filled
+from orchestrator.campaign.program import Limits, Program, Source, Step, Undervoltage
+from orchestrator.campaign.sections import BatterySection, Campaign, LimitsSection
+from orchestrator.campaign.setting import Mistake, Setting
+from orchestrator.errors import BadInput, Problem
+from orchestrator.text import read_text
+
+MAX_PROFILE_BYTES = 4 * profile.MAX_BYTES  # of all the profiles together
+# Stands in for a faulty `limits` section, so that the steps are still checked for everything else.
+_NO_LIMITS = Limits((Undervoltage(0.0),), math.inf, math.inf, math.inf, math.inf)
+
+
+def load(path: Path | str, parameters: Mapping[str, str] = {}) -> Program:
+    """Compiles the campaign at `path`, with `parameters` in place of its own."""
+    folder = Path(path).parent
+    source = Source(str(path), read_text(path, tree.MAX_BYTES), dict(parameters))
+    return _compile(source, lambda name: read_text(folder / name.replace("\\", "/"), profile.MAX_BYTES))
+
+
+def compile_source(source: Source) -> Program:
+    """Compiles a stored campaign again. Reads no file."""
+
+    def stored(name: str) -> str:
+        if name not in source.files:
+            raise BadInput(Problem(name, 0, "this file was not stored with the campaign"))
+        return source.files[name]
+
+    return _compile(source, stored)
+
+
+def _compile(source: Source, read: Callable[[str], str]) -> Program:
+    root, problems = tree.read_tree(source.text, source.name)
+    remarks: list[Remark] = []
+    values = declared(part(root, "parameters"), source.parameters, remarks)
+    root = filled(root, values, remarks)
+    compiler = Compiler(_capacity_ah(root), remarks)
+    campaign = compiler.read(Campaign, root)
+    battery, section = (campaign.battery, campaign.limits) if campaign else _sound_sections(root, compiler)
+    limits = section.compiled() if section else _NO_LIMITS
+    profiles = _Profiles(read)
+    if battery:
+        compiler.setting = Setting(battery, limits, profiles.get)
+        for key, message in battery_mistakes(battery.compiled(), limits):
+            remarks.append((part(part(root, "battery"), key).line, message))
+    compiler.compile(root, Scope(values, campaign.sample_every if campaign else 1.0))
+
+    steps = [each for each in compiler.instructions if isinstance(each, Step)]
+    setpoints = sorted(step.chamber for step in steps if not isinstance(step.chamber, str))
+    for step in steps:
+        remarks += ((step.line, each) for each in step_mistakes(step, limits, setpoints[:1]))
+    if problems or remarks or not campaign:
+        raise refuse(problems + [_located(source, *remark) for remark in remarks])
+
+    battery, on = campaign.battery, campaign.sample_on
+    return Program(
+        campaign.name or PurePath(source.name).stem,
+        replace(source, files=profiles.texts),
+        battery.compiled(),
+        _with_current_limits(limits, steps, battery.capacity),
+        tuple(compiler.instructions),
+        sample_on_v=on.voltage or battery.end_of_discharge / 200,
+        sample_on_a=on.current or max(battery.capacity / 20, 0.05),
+    )
+
+
+def _capacity_ah(root: tree.Node) -> float:
+    """C-rates need the capacity before anything is validated. A faulty one is reported with its section."""
+    try:
+        return abs(units.CHARGE.parse(part(part(root, "battery"), "capacity").value)) or 1.0
+    except ValueError:
+        return 1.0
+
+
+def _sound_sections(
+    root: tree.Node, compiler: Compiler
+) -> tuple[BatterySection | None, LimitsSection | None]:
+    quiet = Compiler(compiler.capacity_ah, [])
+    return quiet.read(BatterySection, part(root, "battery")), quiet.read(LimitsSection, part(root, "limits"))
+
+
+def _located(source: Source, line: int, message: str) -> Problem:
+    if line < 0:
+        return Problem(f"--set {list(source.parameters)[-line - 1]}", 0, message)
+    return Problem(source.name, line, message)
+
+
+def _with_current_limits(limits: Limits, steps: list[Step], capacity_ah: float) -> Limits:
+    """A limit that is left out is a fifth over the largest current asked for, and clear of the noise."""
+    drives = [phase.drive for step in steps for phase in step.phases if phase.drive]
+
+    def limit(given: float, asked: list[float]) -> float:
+        return given if given < math.inf else round(max(1.2 * max(asked, default=0.0), capacity_ah / 20), 9)
+
+    return replace(
+        limits,
+        charge_a=limit(limits.charge_a, [drive.high_a for drive in drives]),
+        discharge_a=limit(limits.discharge_a, [-drive.low_a for drive in drives]),
+    )
+
+
+class _Profiles:
+    """Reads each profile once, and keeps its text for the run to store."""
+
+    def __init__(self, read: Callable[[str], str]) -> None:
+        self.read = read
+        self.texts: dict[str, str] = {}
+        self.attempt = cache(self._attempt)
+
+    def get(self, name: str, positive_charges: bool) -> profile.Profile:
+        if isinstance(found := self.attempt(name, positive_charges), str):
+            raise Mistake(found)
+        return found
+
+    def _attempt(self, name: str, positive_charges: bool) -> profile.Profile | str:
+        if sum(map(len, self.texts.values())) > MAX_PROFILE_BYTES:
+            return f"the profiles together are over the limit of {MAX_PROFILE_BYTES:,} bytes"
+        try:
+            self.texts[name] = self.texts.get(name) or self.read(name)
+            return profile.read_profile(self.texts[name], name, positive_charges)
+        except BadInput as error:
+            return str(error)

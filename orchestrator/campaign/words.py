@@ -1,0 +1,28 @@
+"""The vocabulary of a list of steps. A new word is a model with a `build` method, and a row here."""
+
+from orchestrator.campaign import cycling, flow, probing
+from orchestrator.campaign.endings import Word
+
+WORDS: dict[str, type[Word]] = {
+    "chamber": cycling.Chamber,
+    "soak": cycling.Soak,
+    "rest": cycling.Rest,
+    "wait": cycling.Wait,
+    "bulk_charge": cycling.BulkCharge,
+    "float_charge": cycling.FloatCharge,
+    "charge": cycling.Charge,
+    "discharge": cycling.Discharge,
+    "capacity_check": cycling.CapacityCheck,
+    "margin_test": cycling.MarginTest,
+    "set_soc": cycling.SetSoc,
+    "firmware": cycling.FirmwareProgram,
+    "prbs": probing.PrbsTest,
+    "sine_sweep": probing.SineSweep,
+    "multitone": probing.Multitone,
+    "pulse": probing.Pulse,
+    "two_pulse": probing.TwoPulse,
+    "profile": probing.CurrentProfile,
+    "repeat": flow.Repeat,
+    "for_each": flow.ForEach,
+    "do": flow.Do,
+}
