@@ -1,12 +1,87 @@
 """From a rig file's entry and its profile to a device."""
 
-from orchestrator.errors import BadInput, Problem
+from collections.abc import Iterator
+
+from orchestrator.campaign.document import fold, suggestion
+from orchestrator.campaign.units import shown
+from orchestrator.errors import BadInput
 from orchestrator.rig.protocols import Device
+from orchestrator.rig.visa.daq import Daq
 from orchestrator.rig.visa.options import VisaOptions
+from orchestrator.rig.visa.profile import DaqProfile, SourceProfile, ThermometerProfile, parse_profile
+from orchestrator.rig.visa.source import Source
+from orchestrator.rig.visa.thermometer import Thermometer
 
 __all__ = ["VisaOptions", "make"]
 
+_COMMON = {"profile", "visa", "backend", "timeout", "serial"}
+
 
 def make(name: str, options: VisaOptions, profile_text: str, profile_name: str) -> Device:
-    """Does no I/O. Raises BadInput."""
-    raise BadInput(Problem(profile_name, 0, "no VISA driver reads this profile yet"))
+    """Does no I/O. Raises BadInput: a Problem is in the profile, a plain sentence is about the options."""
+    profile = parse_profile(profile_text, profile_name)
+    if isinstance(profile, SourceProfile):
+        _refuse(name, options, _source_mistakes(options, profile))
+        return Source(name, options, profile)
+    if isinstance(profile, DaqProfile):
+        _refuse(name, options, _daq_mistakes(options, profile))
+        return Daq(name, options, profile)
+    assert isinstance(profile, ThermometerProfile)
+    _refuse(name, options, _thermometer_mistakes(options, profile))
+    return Thermometer(name, options, profile)
+
+
+def _refuse(name: str, options: VisaOptions, found: Iterator[str]) -> None:
+    mistakes = list(found)
+    if options.serial and not options.on_serial:
+        mistakes.append("`serial` is for an ASRL resource; remove it")
+    if mistakes:
+        raise BadInput(*(f"{name}: {mistake}" for mistake in mistakes))
+
+
+def _unused(options: VisaOptions, *used: str) -> Iterator[str]:
+    for key in sorted(options.model_fields_set - _COMMON - set(used)):
+        if getattr(options, key):
+            yield f"the profile {shown(options.profile)} has no use for `{key}`; remove it"
+
+
+def _source_mistakes(options: VisaOptions, profile: SourceProfile) -> Iterator[str]:
+    needed = {name for _, _, commands in profile.sections() for each in commands for name in each.needs}
+    wires = needed & {"channel", "return_channel"}
+    yield from _unused(options, "features", "max_voltage", *wires)
+    for key in sorted(wires):
+        if getattr(options, key) not in (None, *profile.channels):
+            yield f"`{key}` must be one of {', '.join(map(str, profile.channels))}"
+    if options.return_channel and options.return_channel == (options.channel or [*profile.channels, 0][0]):
+        yield "`return_channel` must differ from `channel`"
+    known = ["serial", *profile.features]
+    for feature in options.features:
+        if feature not in known:
+            yield f"unknown feature {shown(feature)}; {suggestion(feature, known)}"
+    most_v = max(corner.up_to for corner in profile.envelope)
+    if (options.max_voltage or 0) > most_v:
+        yield f"`max_voltage` can be {most_v:g} V at most"
+
+
+def _daq_mistakes(options: VisaOptions, profile: DaqProfile) -> Iterator[str]:
+    wires = {"output": "201, gain: 1 A/V", "voltage": "101, gain: 2 V/V", "current": "102, gain: 1 A/V"}
+    yield from _unused(options, *wires)
+    for key, example in wires.items():
+        if not getattr(options, key):
+            yield f"a DAQ needs `{key}`, such as `{key}: {{channel: {example}}}`"
+    if options.voltage and options.current and options.voltage.channel == options.current.channel:
+        yield "`voltage` and `current` need a channel each"
+    if options.voltage and options.voltage.range not in (None, *profile.input_ranges):
+        yield f"the voltage's `range` must be one of {', '.join(f'{x:g} V' for x in profile.input_ranges)}"
+
+
+def _thermometer_mistakes(options: VisaOptions, profile: ThermometerProfile) -> Iterator[str]:
+    yield from _unused(options, "battery", "chamber")
+    probes = [probe for probe in (options.battery, options.chamber) if probe]
+    if not probes:
+        yield "a thermometer needs `battery` or `chamber`, such as `battery: {channel: 101, sensor: K}`"
+    if len({probe.channel for probe in probes}) < len(probes):
+        yield "`battery` and `chamber` need a channel each"
+    for probe in probes:
+        if fold(probe.sensor) not in map(fold, profile.sensors):
+            yield f"unknown sensor {shown(probe.sensor)}; {suggestion(probe.sensor, profile.sensors)}"

@@ -1,0 +1,160 @@
+"""What every VISA device does alike: hold the link, run a profile's commands, and word what went wrong."""
+
+import math
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from orchestrator.rig.protocols import DeviceError, Identity
+from orchestrator.rig.visa.commands import Command, Numbers, fill
+from orchestrator.rig.visa.link import LinkError, link_to
+from orchestrator.rig.visa.options import VisaOptions
+from orchestrator.rig.visa.profile import Profile
+
+Rows = list[tuple[str, str, float | None]]
+
+
+class Refused(Exception):
+    """The instrument answers, but is not as it was told to be."""
+
+
+class Instrument:
+    def __init__(self, name: str, options: VisaOptions, profile: Profile, wiring: Numbers) -> None:
+        self.name = name
+        self._link = link_to(options, profile)
+        self._address, self._common, self._wiring = options.visa, profile, wiring
+        self._features = {*options.features, *(["serial"] if options.on_serial else [])}
+        self._set_up_on = 0  # the connection on which it was configured; 0 if it must be again
+
+    def identify(self) -> Identity:
+        with self._session(connect=False):
+            return self._link.identify()
+
+    def close(self) -> None:
+        with self._link.lock:
+            self._link.close()
+
+    @contextmanager
+    def _session(self, connect: bool = True) -> Iterator[None]:
+        with self._link.lock:
+            try:
+                if connect:
+                    self._link.connect()
+                yield
+            except BaseException as error:
+                self._set_up_on = 0
+                if not isinstance(error, Refused):  # even Ctrl-C can leave a reply on its way
+                    self._link.close()
+                if isinstance(error, Refused | LinkError):
+                    raise DeviceError(f"{self.name} ({self._address}): {error}") from error
+                raise
+
+    @property
+    def _configured(self) -> bool:
+        return self._set_up_on == self._link.connections
+
+    def _set_up(self) -> None:
+        """Bare queries come first: they tell whether it speaks this language at all."""
+        setup = self._select(self._common.setup)
+        for command in setup:
+            if not command.send:
+                self._do(command, {})
+        self._link.errors()  # older ones are not ours
+        self._run([command for command in setup if command.send])
+
+    def _select(self, commands: Iterable[Command], *state: str) -> list[Command]:
+        """Those that apply to this unit, as it is wired."""
+        conditions = self._features.union(state)
+        unwired = {"return_channel"} - self._wiring.keys()
+        return [each for each in commands if conditions.issuperset(each.when) and not each.needs & unwired]
+
+    def _run(self, commands: list[Command], numbers: Numbers | None = None) -> dict[str, float]:
+        """Stops at the first that is not held. Gives the numbers in their replies."""
+        found: dict[str, float] = {}
+        for command in commands:
+            found |= self._do(command, numbers or {})
+        if commands:
+            self._no_errors(commands[-1], numbers or {})
+        return found
+
+    def _run_all(self, commands: list[Command]) -> None:
+        """For switching off, which goes on past a command that fails."""
+        refusals = []
+        for command in commands:
+            try:
+                self._do(command, {})
+            except Refused as refusal:
+                refusals.append(str(refusal))
+        errors = self._link.errors()
+        # Where a read-back shows that it is off, an error from earlier or elsewhere changes nothing.
+        if refusals or (errors and not any(command.ask for command in commands)):
+            raise Refused("; ".join(refusals + errors))
+
+    def _no_errors(self, last: Command, numbers: Numbers) -> None:
+        if errors := self._link.errors():
+            text = fill(last.send or last.ask or "", {**self._wiring, **numbers})
+            raise Refused(f"it reports {'; '.join(errors[:3])} at or before `{text}`")
+
+    def _do(self, command: Command, numbers: Numbers) -> dict[str, float]:
+        if command.send:
+            if command.wait and command.ask and not self._differs(command, numbers):
+                return {}  # spare the wait
+            self._link.send(fill(command.send, {**self._wiring, **numbers}))
+            if command.wait and not self._link.connect().emulated:
+                time.sleep(command.wait)
+        return self._check(command, numbers) if command.ask else {}
+
+    def _check(self, command: Command, numbers: Numbers) -> dict[str, float]:
+        numbers = {**self._wiring, **numbers}
+        query = fill(command.ask or "", numbers)
+        answer = self._link.ask(query)
+        found = command.parse(answer)
+        if found is not None and all(self._agrees(k, x, numbers.get(k, x)) for k, x in found.items()):
+            return found
+        after = f" after `{fill(command.send, numbers)}`" if command.send else ""
+        fact = f"`{query}` gives `{answer}`{after}"
+        if found is None and command.gives:
+            raise LinkError(f"{fact}, which does not look like `{command.reply[0]}`")
+        raise Refused(f"{command.means} ({fact})" if command.means else fact)
+
+    def _differs(self, command: Command, numbers: Numbers) -> str:
+        try:
+            self._check(command, numbers)
+        except Refused as refusal:
+            return str(refusal)
+        return ""
+
+    def _agrees(self, name: str, held: float, sent: float) -> bool:
+        return math.isclose(held, sent, rel_tol=1e-4)
+
+    def _measure(self, commands: list[Command], numbers: Numbers | None = None) -> dict[str, float]:
+        numbers, stray = {**self._wiring, **(numbers or {})}, self._common.stray
+        found: dict[str, float] = {}
+        for command in commands:
+            if command.send:
+                self._link.send(fill(command.send, numbers))
+            if command.ask:
+                answer = self._link.ask(query := fill(command.ask, numbers), stray)
+                if (parsed := command.parse(answer)) is None:
+                    raise LinkError(
+                        f"`{query}` gives `{answer}`, which does not look like `{command.reply[0]}`"
+                    )
+                found |= parsed
+        # No error code looks like the stray, so this query safely takes it off the wire.
+        if stray and commands and (errors := self._link.errors(stray)):
+            raise Refused(f"it reports {'; '.join(errors[:3])}")
+        return found
+
+    def _show(self, commands: Iterable[Command]) -> Rows:
+        """Only asks. A row for each number in a reply, or for the reply itself."""
+        rows: Rows = []
+        stray = self._common.stray
+        for query, command in {fill(each.ask, self._wiring): each for each in commands if each.ask}.items():
+            answer = self._link.ask(query, stray if command.gives else None)
+            if stray and command.gives:
+                self._link.errors(stray)
+            numbers = command.parse(answer) or {}
+            rows += [(name, answer, x) for name, x in numbers.items() if name != "status"] or [
+                (query, answer, None)
+            ]
+        return rows
