@@ -14,6 +14,7 @@ RECORDING_STEP_S = 0.5
 REGULATION_V = 1e-5  # how closely a source holds its ceiling or floor
 RETUNE_SOC, RETUNE_K, RETUNE_WEAR = 0.01, 0.5, 0.02
 RUNAWAY_K, RUNAWAY_GAIN, BURNT_OUT_DEGC = 20.0, 1.5, 200.0
+SHORT_S = 3600.0  # a shorted cell takes this long to empty itself
 
 
 class Source(NamedTuple):
@@ -37,9 +38,9 @@ class Cell:
         self._state = chemistry.rested(soc)
         self._patterns: dict[str, tuple[deque[list[float]], float | None]] = {}
         self._traces: list[Trace] = []
-        self._voltage_v = self._current_a = 0.0
+        self._voltage_v = self._current_a = self._shorted_s = 0.0
         self._slope_ohm = 1.0  # of voltage against current, as last found at a ceiling or floor
-        self._tune()
+        self._tune(soc, self.degc, self.wear)
         self._held = [0.0] * len(self.circuit.pairs)  # the voltage across each
         self.rewire()
 
@@ -129,13 +130,18 @@ class Cell:
         self._stale = True
 
     def snapshot(self) -> dict[str, Any]:
-        totals = [self.degc, self.wear, self.charged_ah, self.discharged_ah]
-        return {"totals": totals, "state": list(self._state), "held": list(self._held)}
+        totals = [self.degc, self.wear, self.charged_ah, self.discharged_ah, self._shorted_s]
+        return {
+            "totals": totals,
+            "state": list(self._state),
+            "held": list(self._held),
+            "tuned": list(self._tuned),
+        }
 
     def restore(self, stored: dict[str, Any]) -> None:
-        self.degc, self.wear, self.charged_ah, self.discharged_ah = stored["totals"]
+        self.degc, self.wear, self.charged_ah, self.discharged_ah, self._shorted_s = stored["totals"]
         self._state, self._held = tuple(stored["state"]), list(stored["held"])
-        self._tune()
+        self._tune(*stored["tuned"])
         self.rewire()
 
     def _set(self, terminal: str, current_a: float, ceiling_v: float | None, floor_v: float | None) -> None:
@@ -153,9 +159,9 @@ class Cell:
                 else:
                     self.disconnect(terminal)
 
-    def _tune(self) -> None:
-        self._tuned = self._state[1], self.degc, self.wear
-        self.circuit = self._chemistry.tune(*self._tuned)
+    def _tune(self, soc: float, degc: float, wear: float) -> None:
+        self._tuned = soc, degc, wear
+        self.circuit = self._chemistry.tune(soc, degc, wear)
         self._decayed_s = -1.0
 
     def _step(self, seconds: float) -> None:
@@ -193,8 +199,8 @@ class Cell:
         self.wear += chemistry.wear_per_s * seconds
         over_k = self.degc - self.chamber.degc
         heat_w = state[2] + circuit_v * current_a - chemistry.cooling_w_per_k * over_k
-        if "runaway" in self._faults and self.degc < BURNT_OUT_DEGC:
-            heat_w += chemistry.cooling_w_per_k * (RUNAWAY_K + RUNAWAY_GAIN * abs(over_k))
+        if self._faults:
+            heat_w += self._fault_heat_w(over_k, seconds)
         self.degc += heat_w * seconds / chemistry.heat_capacity_j_per_k
 
         soc, degc, wear = self._tuned
@@ -203,7 +209,16 @@ class Cell:
             or abs(self.degc - degc) > RETUNE_K
             or self.wear - wear > RETUNE_WEAR
         ):
-            self._tune()
+            self._tune(state[1], self.degc, self.wear)
+
+    def _fault_heat_w(self, over_k: float, seconds: float) -> float:
+        chemistry, heat_w = self._chemistry, 0.0
+        if "runaway" in self._faults and self.degc < BURNT_OUT_DEGC:
+            heat_w += chemistry.cooling_w_per_k * (RUNAWAY_K + RUNAWAY_GAIN * abs(over_k))
+        if "cell_short" in self._faults and self._shorted_s < SHORT_S:
+            self._shorted_s += seconds
+            heat_w += self._state[0] / chemistry.cells * chemistry.capacity_as / SHORT_S
+        return heat_w
 
     def _solve(self, left_v: float, seconds: float) -> tuple[float, State]:
         """Where the battery's rising curve crosses the sources' stairs. The last current is a good guess."""
@@ -220,7 +235,7 @@ class Cell:
             for trial in range(60):
                 state = step(before, amps, seconds)
                 over_v = state[0] * self._working + left_v + self._step_ohm * amps - limit_v
-                if over_v < 0 and amps == top_a or -REGULATION_V < over_v < REGULATION_V:
+                if (over_v < 0 and amps == top_a) or -REGULATION_V < over_v < REGULATION_V:
                     return amps, state
                 if over_v > 0 and amps == bottom_a:
                     break

@@ -14,7 +14,8 @@ class Chemistry(Protocol):
     cells: int  # in series
     heat_capacity_j_per_k: float
     cooling_w_per_k: float
-    wear_per_s: float  # these two follow `tune`
+    capacity_as: float  # these three follow `tune`
+    wear_per_s: float
     wear_per_as: float  # of discharge
 
     def rested(self, soc: float) -> State: ...

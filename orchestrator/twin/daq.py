@@ -22,7 +22,7 @@ class Take:
         self.trace = cell.record(sequence.duration_s)
 
     def capture(self, rng: np.random.Generator) -> Capture | None:
-        """What has been recorded. One converter serves both inputs, so the current comes half a sample late."""
+        """All so far. One converter serves both inputs, so the current comes half a sample late."""
         sequence = self._sequence
         rate_hz = SAMPLES_PER_BIT * sequence.clock_hz
         volts, amps = self.trace.sample(rate_hz, 0.5 / rate_hz)

@@ -9,7 +9,7 @@ KINDS = (
     # These act in the physics, on every battery and chamber.
     "runaway",  # the battery heats itself, ever faster
     "heater_stuck",  # a chamber that is on ignores its set-point and heats flat out
-    "cell_short",  # one cell's voltage is lost, so that a charger overcharges the others
+    "cell_short",  # one cell turns its charge into heat, and a charger then overcharges the others
     # These are acted out by the devices, which look in `World.faults`.
     "relay_welded",  # the source that is on, or is next on, stays on
     "relay_dead",  # no source reaches the battery

@@ -15,9 +15,25 @@ MODEL_AH, MODEL_CELLS = 65.0, 6
 BY_WEAR = Curve(
     # wear, Ah, Ri mΩ, Rt mΩ, Cs F, Rx mΩ, Cx F
     (0.0, 65.0, 4.9, 10, 4.5, 11, 50),
-    (1.0, 58.0, 4.9, 10, 4.5, 11, 50),
-    (8.0, 48.0, 6.1, 16, 4.0, 7, 40),
-    (20.0, 15.0, 542, 85, 0.06, 25, 5),
+    (1.03, 54.7, 4.9, 10, 4.5, 11, 50),
+    (2.04, 49.9, 5.0, 13, 4.5, 13, 45),
+    (3.01, 47.4, 5.1, 14, 4.5, 11, 45),
+    (3.98, 46.5, 5.4, 15.5, 4.5, 7, 45),
+    (5.91, 46.1, 5.6, 15.5, 4.5, 7, 40),
+    (6.87, 46.0, 5.9, 15.5, 4.5, 7, 40),
+    (7.83, 45.5, 6.1, 16, 4.0, 7, 40),
+    (8.85, 45.0, 6.5, 16, 2.0, 7, 30),
+    (9.72, 37.9, 8.7, 16, 0.9, 6, 25),
+    (10.61, 36.5, 10.5, 16, 0.8, 6, 15),
+    (11.55, 34.0, 12.5, 20, 0.4, 6, 12),
+    (11.90, 33.9, 33.4, 20, 0.4, 5.5, 12),
+    (12.59, 33.3, 33.5, 20, 0.4, 5, 12),
+    (13.14, 32.2, 35.5, 20, 0.4, 5, 12),
+    (13.56, 19.4, 37.7, 20, 0.4, 7, 12),
+    (14.51, 16.1, 40.0, 20, 0.4, 7, 12),
+    (15.04, 13.0, 43.6, 45, 0.4, 7, 8),
+    (15.23, 13.0, 530, 85, 0.06, 25, 5),
+    (20.00, 3.0, 600, 100, 0.06, 25, 5),
 )
 # Tables 15 and 16, as multiples of the values at 85 % and 20 °C.
 BY_SOC = Curve(
@@ -82,7 +98,7 @@ class LeadAcid:
         self._warmth, *warmed = BY_DEGC(degc)
         ri, rt, cs, rx, cx = [a * b * c for a, b, c in zip(aged, warmed, BY_SOC(soc), strict=True)]
         pace = 2 ** ((degc - 20) / 10)  # life halves for each 10 K
-        self._capacity_as = capacity_ah * self._size * 3600
+        self.capacity_as = capacity_ah * self._size * 3600
         self._gassing_a = GASSING_A * self._size * pace
         self._leak_per_s = SELF_DISCHARGE_PER_S * pace
         self.wear_per_s = pace / (1200 * 3600)
@@ -103,7 +119,7 @@ class LeadAcid:
         dry_soc += (1 - reach - dry_soc) * seconds / (DIFFUSION_S + seconds / 2)
 
         stored_a, gas_a = current_a, 0.0
-        accepted_a = (1 - soc) * self._capacity_as / ACCEPTANCE_S
+        accepted_a = (1 - soc) * self.capacity_as / ACCEPTANCE_S
         excess_a = current_a - accepted_a - FRESH * fresh_a
         if seconds and (layer_v > 0 or excess_a > 0):
             # The excess charges the double layer, which leaks into gas and the plates. Backward Euler.
@@ -119,7 +135,7 @@ class LeadAcid:
                 gas_a = self._gassing_a * (exp(layer_v / TAFEL_V) - 1)
             stored_a -= gas_a + (layer_v - was_v) * layer_s
 
-        soc += (stored_a / self._capacity_as - (self._leak_per_s if soc > 0 else 0.0)) * seconds
+        soc += (stored_a / self.capacity_as - (self._leak_per_s if soc > 0 else 0.0)) * seconds
         if soc > 1:
             soc = 1.0
         spent = (dry_soc - soc) / KNEE_SOC

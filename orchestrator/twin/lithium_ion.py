@@ -12,8 +12,8 @@ from orchestrator.twin.circuit import Circuit, shunted
 
 MODEL_AH = 2.4
 OPEN_CIRCUIT_V = Curve(
-    (-0.10, 0.0), (-0.02, 2.7), (0.0, 3.0), (0.02, 3.25), (0.05, 3.4), (0.10, 3.5), (0.20, 3.57), (0.40, 3.68),
-    (0.80, 4.0), (1.0, 4.18), (1.1, 4.6), (2.0, 6.0),
+    (-0.10, 0.0), (-0.02, 2.7), (0.0, 3.0), (0.02, 3.25), (0.05, 3.4), (0.10, 3.5), (0.20, 3.57),
+    (0.40, 3.68), (0.80, 4.0), (1.0, 4.18), (1.1, 4.6), (2.0, 6.0),
 )  # fmt: skip
 MIDDLE_SLOPE_V = 0.8  # of that curve from 40 to 80 %, where the element is exact
 SLOWEST_S, PAIRS, SPACING = 3e5, 14, 10**0.5
@@ -48,7 +48,7 @@ class LithiumIon:
     def tune(self, soc: float, degc: float, wear: float) -> Circuit:
         capacity, series, transfer, alpha = BY_WEAR(wear)
         pace = 2 ** ((degc - 20) / DOUBLING_K)
-        self._capacity_as = capacity * MODEL_AH * self._size * 3600
+        self.capacity_as = capacity * MODEL_AH * self._size * 3600
         self._leak_per_s = SELF_DISCHARGE_PER_S * pace
         self.wear_per_s = CALENDAR_WEAR_PER_S * pace
         self.wear_per_as = pace / (100 * MODEL_AH * self._size * 3600)
@@ -56,7 +56,7 @@ class LithiumIon:
         milliohms = self.cells / self._size / 1000
         pairs = [(transfer * milliohms * (1 + 2 * exp(-max(soc, 0) / 0.1)) / pace, TRANSFER_S)]
         # The pairs slower than τ have an elastance in proportion to τ^(α−1).
-        elastance = self.cells * MIDDLE_SLOPE_V / self._capacity_as
+        elastance = self.cells * MIDDLE_SLOPE_V / self.capacity_as
         for index in range(PAIRS):
             more = elastance * (SPACING ** (1 - alpha) - 1)
             lag_s = SLOWEST_S / SPACING ** (index + 0.5)
@@ -66,5 +66,5 @@ class LithiumIon:
 
     def step(self, state: State, current_a: float, seconds: float) -> State:
         soc = state[1]
-        soc += (current_a / self._capacity_as - (self._leak_per_s if soc > 0 else 0.0)) * seconds
+        soc += (current_a / self.capacity_as - (self._leak_per_s if soc > 0 else 0.0)) * seconds
         return OPEN_CIRCUIT_V(soc)[0] * self.cells, soc, 0.0
