@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orchestrator.analysis.excitation import Capture, Floats, Prbs, sequence
+from orchestrator.analysis.excitation import Capture, Floats, Prbs
 from orchestrator.analysis.spectrum import Complexes, Measurement, Spectrum
 
 POINTS_PER_DECADE = 10
@@ -29,52 +29,58 @@ class Band:
 def measure_prbs(captures: Sequence[Capture]) -> Measurement:
     mode, flags, bands = "bipolar", set[str](), []
     for capture in captures:
-        if isinstance(capture.shape, Prbs):
-            mode = capture.shape.mode
-            if band := _band(capture, capture.shape, flags):
+        if isinstance(shape := capture.shape, Prbs):
+            mode, levels, polled = shape.mode, np.array(shape.levels()), _polled(capture, shape)
+            if band := band_of(capture, levels, shape.clock_hz, shape.periods, polled, flags):
                 bands.append(band)
     if not bands:
         return Measurement(mode, flags=(*flags, "no_signal"))
     bands.sort(key=lambda band: -band.frequency_hz[-1])
     slowest = bands[-1]  # it takes most of the step's time
     values = {"mean_voltage_v": slowest.mean_voltage_v, "drift_v_per_s": slowest.drift_v_per_s}
-    return Measurement(mode, _joined(bands), values, tuple(flags))
+    return Measurement(mode, joined(bands), values, tuple(flags))
 
 
-def _band(capture: Capture, shape: Prbs, flags: set[str]) -> Band | None:
-    """Adds to `flags` whatever is wrong with the capture."""
-    time, length = capture.time_s, len(sequence(shape.bits))
-    bits_recorded = (time[-1] - time[0]) * shape.clock_hz if len(time) else 0.0
+def _polled(capture: Capture, shape: Prbs) -> bool:
+    """Only a DAQ has skew, and it samples evenly, many times a bit, with no thermometer."""
+    gaps = np.diff(capture.time_s)
+    if capture.skew_s or not len(gaps):
+        return False
+    sparse = gaps.mean() * shape.clock_hz > 0.13
+    return bool(capture.battery_degc is not None or sparse or np.ptp(gaps) > 0.01 * gaps.mean())
+
+
+def band_of(
+    capture: Capture, levels: Floats, clock_hz: float, periods: int, polled: bool, flags: set[str]
+) -> Band | None:
+    """`levels` is the current of each bit of one period. Adds to `flags` whatever is wrong with the capture."""
+    time, length = capture.time_s, len(levels)
+    bits_recorded = (time[-1] - time[0]) * clock_hz if len(time) else 0.0
     if bits_recorded < 1.5 * length or len(time) < 0.75 * bits_recorded:
         flags.add("cut_short")
         return None
     sample_s = float(np.median(np.diff(time)))
     per_bit = max(GRID_PER_BIT, round(len(time) / bits_recorded))
-    period, step_s = length * per_bit, 1 / (shape.clock_hz * per_bit)
-    polled = capture.skew_s == 0 and (
-        capture.battery_degc is not None or sample_s > 2 * step_s or np.ptp(np.diff(time)) > 0.01 * sample_s
-    )
+    period, step_s = length * per_bit, 1 / (clock_hz * per_bit)
     signals = _on_grid(capture, time[0] + step_s * np.arange(int(bits_recorded * per_bit) + 1), polled)
 
-    pattern = np.repeat(np.array(sequence(shape.bits)) - 0.5, per_bit)
-    start, played = _find(signals[1], pattern, per_bit, shape.periods)
+    start, played = _find(signals[1], np.repeat(levels, per_bit), per_bit, periods)
     if not played or np.ptp(signals[0]) == 0:
         flags.add("no_signal")
         return None
-    if played < max(shape.periods, 2):
+    if played < max(periods, 2):
         flags.add("cut_short")
     if played < 2:
         return None
     end = min(start + played * period - per_bit, signals.shape[1])  # clear of the sequence's last edge
     first = end - (played - 1) * period
-    middles = np.arange(start + per_bit // 2, end, per_bit)
-    if _clipped(signals[1], middles, shape):
+    if _clipped(signals[1, start + period + per_bit // 2 : end : per_bit], levels):
         flags.add("clipped")
 
     # A lone period is compared with the end of the opening one, or it would show no drift and no noise.
     lead = period // 4 if played == 2 else 0
     kept = signals[:, first - lead : end]
-    drift = _drift(kept, period, degree=min(played - 1, 3))
+    drift = _drift(kept, period, degree=min(2 * played - 3, 5))
     starts = [0, lead] if lead else range(0, end - first, period)
     steady = kept - drift
     harmonics = np.arange(1, length // 3 + 1)
@@ -92,7 +98,7 @@ def _band(capture: Capture, shape: Prbs, flags: set[str]) -> Band | None:
         return None
     variance = unexplained.mean() / (len(starts) - 1) / power + (1e-4 * abs(impedance)) ** 2
     slope = (drift[0, -1] - drift[0, 0]) / (kept.shape[1] * step_s)
-    frequency = harmonics * shape.clock_hz / length
+    frequency = harmonics * clock_hz / length
     return Band(frequency, impedance, variance, coherence, sample_s, kept[0, lead:].mean(), slope)
 
 
@@ -114,9 +120,11 @@ def _deskewed(capture: Capture) -> Floats:
         return current
     aligned: Floats = np.interp(time, time + capture.skew_s, current)
     # An edge that fits between two samples cannot be interpolated, but the voltage shows which side it was on.
-    edges = 1 + np.flatnonzero(abs(np.diff(current[:-1])) > 0.9 * np.ptp(current))
+    edges = 4 + np.flatnonzero(abs(np.diff(current[3:-1])) > 0.9 * np.ptp(current))
     if len(edges) and capture.skew_s > 0:
-        seen = (voltage[edges] - voltage[edges - 1]) / (voltage[edges + 1] - voltage[edges - 1])
+        before = voltage[edges - 1]
+        slope = (before - voltage[edges - 4]) / 3
+        seen = (voltage[edges] - before - slope) / (voltage[edges + 1] - before - 2 * slope)
         share = np.clip(np.nan_to_num(seen), 0, 1)
         aligned[edges] = current[edges - 1] + share * (current[edges] - current[edges - 1])
     return aligned
@@ -139,10 +147,10 @@ def _find(current: Floats, pattern: Floats, per_bit: int, periods: int) -> tuple
     return start - margin, int(np.cumprod(whole).sum())
 
 
-def _clipped(current: Floats, middles: np.ndarray[tuple[int, ...], np.dtype[np.int64]], shape: Prbs) -> bool:
-    asked = np.resize(shape.levels(), len(middles))
-    error = abs(current[middles] - asked)[middles >= 0]
-    return bool(np.mean(error > CLIPPED * (shape.high_a - shape.low_a)) > 0.03)
+def _clipped(measured: Floats, levels: Floats) -> bool:
+    """Whether the current in the middle of the bits strays from what was asked."""
+    error = abs(measured - np.resize(levels, len(measured)))
+    return bool(np.mean(error > CLIPPED * np.ptp(levels)) > 0.03)
 
 
 def _drift(signals: Floats, period: int, degree: int) -> Floats:
@@ -183,7 +191,7 @@ def _retimed(band: Band, faster: Band, resistance_ohm: float) -> Band:
     return replace(band, impedance_ohm=band.impedance_ohm - np.clip(shares, -1.5, 1.5) @ errors)
 
 
-def _joined(bands: list[Band]) -> Spectrum:
+def joined(bands: list[Band]) -> Spectrum:
     """Average the harmonics of all the bands, fastest first, in bins of log frequency."""
     resistance = float(bands[0].impedance_ohm[-3:].real.mean())
     for index in range(1, len(bands)):
@@ -200,10 +208,12 @@ def _joined(bands: list[Band]) -> Spectrum:
     def mean(values: Floats) -> Floats:
         return np.bincount(bins, weight * values) / np.bincount(bins, weight)
 
-    joined = mean(impedance.real) + 1j * mean(impedance.imag)
+    sign = np.copysign(1, resistance)  # keeps reversed leads clear of the logarithm's cut
+    logarithm = np.log(sign * impedance)  # nearly straight within a bin, as the impedance is not
+    averaged = mean(logarithm.real) + 1j * mean(logarithm.imag)
     # Weights vary with the noise. Frequencies must not, or two spectra could not be compared row by row.
     centre = np.bincount(bins, position) / np.bincount(bins)
     if len(centre) > 1:
-        joined += np.gradient(joined, mean(position)) * (centre - mean(position))
+        averaged += np.gradient(averaged, mean(position)) * (centre - mean(position))
     coherence = mean(np.concatenate([band.coherence for band in bands]))
-    return Spectrum(10**centre, joined, np.clip(coherence, 0, 1))
+    return Spectrum(10**centre, sign * np.exp(averaged), np.clip(coherence, 0, 1))

@@ -1,0 +1,162 @@
+"""Equivalent circuits: the three published ones, and a user's own in impedance.py's notation."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from orchestrator.analysis.spectrum import Complexes
+from orchestrator.errors import BadInput
+
+MAX_CHARACTERS = 500
+MAX_DEPTH = 8
+MAX_PARAMETERS = 24
+
+KINDS = {"R": 1, "C": 1, "L": 1, "W": 1, "CPE": 2, "Wo": 2, "Ws": 2}  # and how many parameters each has
+PUBLISHED = {
+    "randles": "Ri-p(Rt,Cs)-p(Rd,Cb)",
+    "parallel-branch": "p(Ri-p(Rt,Cs)-p(Rd,Cb),Rx-Cx)",
+    "inner-branch": "Ri-p(p(Rt,Cs)-p(Rd,Cb),Rx1-Cx1)",
+}
+_PUBLISHED_ELEMENT = re.compile(r"([RC])(\w+)")
+_USERS_ELEMENT = re.compile(r"(CPE|Wo|Ws|R|C|L|W)(_?[0-9]*)", re.IGNORECASE | re.ASCII)
+
+Array = NDArray[Any]  # real or complex, and of any shape that broadcasts
+
+
+@dataclass(frozen=True)
+class Element:
+    kind: str
+    name: str
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return (self.name,) if KINDS[self.kind] == 1 else (f"{self.name}_0", f"{self.name}_1")
+
+
+@dataclass(frozen=True)
+class Network:
+    parallel: bool
+    parts: tuple["Element | Network", ...]
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return tuple(name for part in self.parts for name in part.parameters)
+
+
+Circuit = Element | Network
+
+
+def bulk_capacitance(capacity_ah: float, open_circuit_v: float, end_v: float) -> float:
+    """Cb: the capacitor that gives up the battery's energy between the two voltages."""
+    if not (capacity_ah > 0 and open_circuit_v > end_v >= 0):
+        raise BadInput(
+            f"Cb needs a positive capacity and an open-circuit voltage above the end voltage, "
+            f"not {capacity_ah:g} Ah from {open_circuit_v:g} V to {end_v:g} V"
+        )
+    return 3600 * capacity_ah * open_circuit_v / (0.5 * (open_circuit_v**2 - end_v**2))
+
+
+def impedance(circuit: str, values: Mapping[str, float], frequency_hz: ArrayLike) -> Complexes:
+    network, s = parse(circuit), 2j * np.pi * np.asarray(frequency_hz, dtype=np.float64)
+    if missing := [name for name in network.parameters if name not in values]:
+        raise BadInput(f"circuit {circuit!r} needs a value for {', '.join(missing)}")
+    total, _ = evaluate(network, (np.asarray(values[name]) for name in network.parameters), s, slopes=False)
+    return np.asarray(total + np.zeros_like(s))
+
+
+def evaluate(circuit: Circuit, values: Iterator[Array], s: Array, slopes: bool) -> tuple[Array, list[Array]]:
+    """Impedance at s = jω and, if wanted, its derivative by the logarithm of each parameter in turn."""
+    if isinstance(circuit, Element):
+        return _element(circuit.kind, values, s)
+    parts = [evaluate(part, values, s, slopes) for part in circuit.parts]
+    total = parts[0][0]
+    for part, _ in parts[1:]:
+        total = total * part / (total + part) if circuit.parallel else total + part
+    derivatives = []
+    for part, inner in parts if slopes else ():
+        if circuit.parallel:
+            share = np.square(total / part)
+            inner = [share * each for each in inner]
+        derivatives += inner
+    return total, derivatives
+
+
+def _element(kind: str, values: Iterator[Array], s: Array) -> tuple[Array, list[Array]]:
+    first = next(values)
+    if kind == "R":
+        return first, [first]
+    if kind == "C":
+        z = (1 / first) * (1 / s)
+        return z, [-z]
+    if kind in ("L", "W"):
+        z = first * (s if kind == "L" else np.sqrt(2 / s))
+        return z, [z]
+    second = next(values)
+    if kind == "CPE":
+        z = np.exp(-0.5j * np.pi * second) * (np.exp(-second * np.log(s.imag)) / first)
+        return z, [-z, -second * np.log(s) * z]
+    root = np.sqrt(second) * np.sqrt(s)
+    shape = np.tanh(root) if kind == "Ws" else 1 / np.tanh(root)
+    z = first * shape / root
+    return z, [z, (first * (1 - shape * shape) - z) / 2]
+
+
+def elements(circuit: Circuit) -> list[Element]:
+    if isinstance(circuit, Element):
+        return [circuit]
+    return [element for part in circuit.parts for element in elements(part)]
+
+
+@lru_cache(maxsize=64)
+def parse(text: str) -> Circuit:
+    """A published circuit's name, or elements joined by `-` in series and `p(,)` in parallel."""
+
+    def refuse(cause: str) -> BadInput:
+        shown = text if len(text) <= 60 else text[:57] + "..."
+        return BadInput(
+            f"circuit {shown!r}: {cause}. Write {', '.join(PUBLISHED)}, "
+            f"or elements ({', '.join(KINDS)}) joined as in R0-p(R1,C1)-W1"
+        )
+
+    if len(text) > MAX_CHARACTERS:
+        raise refuse(f"it is longer than {MAX_CHARACTERS} characters")
+    published = PUBLISHED.get(text.strip().lower().replace("_", "-"))
+    tokens = ["", *reversed(re.findall(r"[pP]\s*\(|\w+|\S", published or text))]  # "" is the end
+
+    def joined(parallel: bool, depth: int) -> Circuit:
+        parts = [joined(False, depth) if parallel else term(depth)]
+        while tokens[-1] == ("," if parallel else "-"):
+            tokens.pop()
+            parts.append(joined(False, depth) if parallel else term(depth))
+        if parallel and len(parts) == 1 and tokens[-1] == ")":
+            raise refuse("p(...) needs two or more parts with commas between them")
+        return Network(parallel, tuple(parts)) if len(parts) > 1 else parts[0]
+
+    def term(depth: int) -> Circuit:
+        token = tokens.pop()
+        if len(token) > 1 and token.endswith("("):
+            if depth == MAX_DEPTH:
+                raise refuse(f"p(...) is nested more than {MAX_DEPTH} deep")
+            inner = joined(True, depth + 1)
+            if (closing := tokens.pop()) != ")":
+                raise refuse(f"{closing!r} stands where ')' belongs" if closing else "a ')' is missing")
+            return inner
+        if not (match := (_PUBLISHED_ELEMENT if published else _USERS_ELEMENT).fullmatch(token)):
+            raise refuse(f"{token!r} is not an element" if token else "an element is missing at the end")
+        kind = next(kind for kind in KINDS if kind.lower() == match[1].lower())
+        return Element(kind, kind + match[2])
+
+    circuit = joined(False, 0)
+    if tokens[-1]:
+        raise refuse(f"{tokens[-1]!r} stands where '-' or the end belongs")
+    names = [element.name for element in elements(circuit)]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise refuse(f"{twice[0]} appears twice; give each element its own number")
+    if len(circuit.parameters) > MAX_PARAMETERS:
+        raise refuse(f"it has more than {MAX_PARAMETERS} parameters")
+    return circuit
