@@ -103,7 +103,6 @@ def parse_rig(text: str, name: str, folder: Path | None = None) -> RigFile:
     problems: list[Problem] = []
     profiles, maps = {}, {}
     for device, options in layout.devices.items():
-        where = ("devices", device, "profile")
         try:
             profile = profiles[device] = _profile(options.profile, folder)
             on_modbus = isinstance(options, ModbusOptions)
@@ -115,10 +114,7 @@ def parse_rig(text: str, name: str, folder: Path | None = None) -> RigFile:
             if on_modbus:
                 maps[device] = parse_map(profile.text, profile.name)
         except BadInput as error:
-            problems += [
-                each if isinstance(each, Problem) and each.line else document.problem(where, str(each))
-                for each in error.problems
-            ]
+            problems += placed(error, document, device)
     mistakes = [*_device_mistakes(layout, maps), *_channel_mistakes(layout), *_relay_mistakes(layout, maps)]
     if problems := problems + [document.problem(*mistake) for mistake in mistakes]:
         raise refuse(problems)
@@ -126,6 +122,14 @@ def parse_rig(text: str, name: str, folder: Path | None = None) -> RigFile:
     return RigFile(
         text, layout.station, *timing, layout.devices, tuple(layout.channels), profiles, maps, document
     )
+
+
+def placed(error: BadInput, document: Document[object], device: str) -> list[Problem]:
+    """A device's mistakes. Those with no line of their own get that of its entry in the rig file."""
+    return [
+        each if isinstance(each, Problem) and each.line else document.problem(("devices", device), str(each))
+        for each in error.problems
+    ]
 
 
 def _profile(name: str, folder: Path | None) -> Profile:

@@ -22,6 +22,9 @@ class Address:
     parity: str = "N"
     stopbits: int = 1
 
+    def __str__(self) -> str:
+        return self.place if self.scheme == "rtu" else f"{self.place}:{self.port}"
+
     @property
     def wire(self) -> tuple[str, int]:
         """The same for every device on one bus, through whichever symbolic link its port is named."""

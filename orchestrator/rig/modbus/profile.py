@@ -168,6 +168,7 @@ def parse_map(text: str, name: str) -> RegisterMap:
 
 def _mistakes(profile: RegisterMap) -> Iterator[tuple[Where, str]]:
     registers = profile.registers
+    where: Where
     for name, register in registers.items():
         where = ("registers", name)
         # A misspelt `estop` would otherwise be an emergency stop that nothing watches.

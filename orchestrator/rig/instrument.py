@@ -1,0 +1,79 @@
+"""A device over months: it drops out, is retried with back-off, and must come back as itself."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from orchestrator.rig.protocols import Device, DeviceError, Identity
+
+BACK_OFF_S = (0, 1, 2, 4, 8)  # after each failure in a row
+
+
+@dataclass(eq=False)
+class Instrument:
+    device: Device
+    now: Callable[[], float]
+    plays: bool = False  # it is a DAQ, which plays and captures sequences by itself
+    returns: int = 0  # how often it has come back
+    lock: threading.RLock = field(default_factory=threading.RLock)
+    _identity: Identity | None = None
+    _failures: int = 0
+    _error: str = ""
+    _retry_at: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return self.device.name
+
+    def identify(self) -> Identity:
+        identity = self.device.identify()
+        first = self._identity = self._identity or identity
+        if identity != first:
+            raise DeviceError(f"{self.name}: it was {first.text!r}, but now {identity.text!r} answers")
+        return identity
+
+    @contextmanager
+    def use(self) -> Iterator[Device]:
+        """For anything but switching off, which must never wait for a back-off."""
+        with self.lock:
+            if self._failures and self.now() < self._retry_at:
+                raise DeviceError(self._error)
+            try:
+                if self._failures:
+                    self.identify()
+                yield self.device
+            except DeviceError as error:
+                self._retry_at = self.now() + BACK_OFF_S[min(self._failures, len(BACK_OFF_S) - 1)]
+                self._failures, self._error = self._failures + 1, str(error)
+                raise
+            self.returns += bool(self._failures)
+            self._failures = 0
+
+
+def at_once(jobs: Mapping[str, Callable[[], object]]) -> dict[str, str]:
+    """Runs each job in its own thread, so that a mute device delays no other. Returns the errors by name."""
+    errors: dict[str, str] = {}
+
+    def attempt(name: str) -> None:
+        try:
+            jobs[name]()
+        except Exception as error:  # a bug in one driver must not leave the others on
+            errors[name] = str(error) if isinstance(error, DeviceError) else repr(error)
+
+    threads = []
+    for name in jobs:
+        try:
+            thread = threading.Thread(target=attempt, args=[name], name=name)
+            thread.start()
+            threads.append(thread)
+        except RuntimeError:  # out of threads, or the interpreter is shutting down
+            attempt(name)
+    for thread in threads:
+        thread.join()
+    return {name: errors[name] for name in jobs if name in errors}
+
+
+def switch_off(jobs: Mapping[str, Callable[[], object]]) -> list[str]:
+    """A sentence for each thing that may still be live."""
+    return [f"{name} may still be live ({error})" for name, error in at_once(jobs).items()]

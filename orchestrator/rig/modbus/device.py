@@ -1,0 +1,192 @@
+"""Any Modbus instrument. Its map makes it a cycler, a chamber, a meter or a relay module."""
+
+import math
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+
+from orchestrator.rig.modbus.link import Link, LinkError, Refused, Silent
+from orchestrator.rig.modbus.options import ModbusOptions
+from orchestrator.rig.modbus.parts import Chamber, Program, Source
+from orchestrator.rig.modbus.profile import FLAGS, SENSORS, RegisterMap, Settings
+from orchestrator.rig.modbus.registers import Snapshot, Unit
+from orchestrator.rig.protocols import DeviceError, Identity, Measured, Supply
+
+EMULATOR = "orchestrator emulator"
+
+
+class ModbusDevice:
+    """It remembers what it was told to hold, and every poll compares that with what it does hold."""
+
+    def __init__(self, name: str, options: ModbusOptions, profile: RegisterMap, link: Link) -> None:
+        self.name, self.options, self.profile = name, options, profile
+        self.measures = frozenset(field for key, field in SENSORS.items() if key in profile.registers)
+        self.current_noise_a = profile.current_noise
+        self._sources = [
+            Source(self, key, wiring)
+            for key, wiring in profile.supplies.items()
+            if not wiring.fixed or getattr(options, wiring.fixed)
+        ]
+        self._program = Program(self, profile.firmware) if profile.firmware else None
+        self.supplies: tuple[Supply, ...] = (*self._sources, *filter(None, [self._program]))
+        heats = "setpoint" in profile.registers or options.thermostat is not None
+        self.chamber = Chamber(self, profile.chamber) if profile.chamber and heats else None
+        self._unit = Unit(link, options.modbus, profile.registers)
+        self._lock = threading.RLock()
+        self._polled = [
+            key for key, each in profile.registers.items() if key in (*SENSORS, *FLAGS, "phase") or each.alarm
+        ]
+        # A program is ended first, or it would close the relays again.
+        parts = (profile.firmware, *profile.supplies.values(), profile.chamber)
+        self._offs: list[Settings] = [part.off for part in parts if part]
+        self._expected = _merged(self._offs)
+        self._beats = 0
+
+    def identify(self) -> Identity:
+        with self._talking():
+            self._unit.read(list(self.profile.registers)[:1])  # silence on function 43 proves nothing
+            words = self._unit.identification()
+        return Identity(" ".join(words) or f"{self.options.profile} (unnamed)", words[:1] == [EMULATOR])
+
+    def read(self) -> Measured:
+        with self._talking():
+            self._beat()
+            seen = self._unit.read([*self._polled, *self._expected])
+            measured = Measured(estop="estop" in seen.words and bool(seen.raw("estop")))
+            for key, field in SENSORS.items():
+                if key in seen.words:
+                    setattr(measured, field, seen.value(key))
+            alarms = [(key, self.profile.registers[key].alarm) for key in self._polled]
+            measured.alarm = "; ".join(
+                f"{self.name}: {text}" for key, text in alarms if text and seen.raw(key)
+            )
+            self._compare(seen, measured)
+        return measured
+
+    def probe(self) -> list[tuple[str, str, float | None]]:
+        rows: list[tuple[str, str, float | None]] = []
+        with self._talking():
+            for key in self.profile.registers:
+                try:
+                    seen = self._unit.read([key])
+                    rows.append((key, f"{seen.raw(key):.10g} {seen.label(key)}".strip(), seen.value(key)))
+                except LinkError as error:
+                    if isinstance(error, Silent) or not (rows or isinstance(error, Refused)):
+                        raise
+                    rows.append((key, str(error), math.nan))
+        return rows
+
+    def off(self) -> None:
+        with self._lock:
+            for each in self._sources:
+                each.live = False
+            if self._program:
+                self._program.forget()
+            self.release(*self._offs)
+
+    def off_but_for_program(self) -> None:
+        """Leaves a program of its own running, for the next firmware drive to follow."""
+        with self._talking():
+            phase = self._unit.read(["phase"]).label("phase") if self._program else "idle"
+            if not self._program or phase in ("idle", ""):
+                self.off()
+                return
+            self.hand_over()
+            self._program.adopt()
+            if phase == "done":  # it has gone back to float; `phase` stays, so that the end is still seen
+                self.release(*self._offs[1:])
+
+    def close(self) -> None:
+        self._unit.close()
+
+    def hold(self, *stages: Settings) -> None:
+        """Each stage is read back before the next is written, and all are watched from then on."""
+        with self._talking():
+            self._beat()
+            for settings in stages:
+                self._unit.hold(settings)
+                self._expected.update(settings)
+
+    def release(self, *parts: Settings) -> None:
+        """Like `hold`, for switching off: it goes on past a failure, and writes even to a mute device."""
+        with self._lock:
+            settings = _merged(parts)
+            self._expected.update(settings)
+            timeout_s = self._unit.timeout_s
+            for key, value in settings.items():
+                try:
+                    self._unit.write(key, value, timeout_s)
+                except Silent:
+                    timeout_s = self._unit.timeout_s / 10  # it may hear us though we cannot hear it
+                except LinkError:
+                    continue  # the read-back decides
+            with self._talking(), suppress(Refused):
+                if not self._unit.read(settings).differences(settings):
+                    return
+            failures = []
+            for key, value in settings.items():
+                try:
+                    self._unit.hold({key: value})
+                except LinkError as error:
+                    failures.append(str(error))
+                    if isinstance(error, Silent):
+                        break
+            if failures:
+                raise DeviceError(f"{self.name}: {'; '.join(failures)}")
+
+    def unwatch(self, *names: str | None) -> None:
+        with self._lock:
+            self._expected = {key: value for key, value in self._expected.items() if key not in names}
+
+    def hand_over(self, start: Settings | None = None) -> None:
+        """From now on the firmware works the outputs, so they are no longer compared."""
+        with self._talking():
+            self._expected = {}
+            for key, value in (start or {}).items():
+                self._unit.write(key, value)
+            if start and self._unit.read(["phase"]).label("phase") in ("idle", ""):
+                raise LinkError("it did not start its program")
+
+    def switch(self, relay: str, closed: bool) -> None:
+        """For a relay that a bench watches itself."""
+        with self._talking():
+            self._unit.hold({relay: closed})
+
+    def is_closed(self, relays: list[str]) -> list[bool]:
+        with self._talking():
+            seen = self._unit.read(relays)
+            return [not seen.holds(relay, 0) for relay in relays]
+
+    def _compare(self, seen: Snapshot, measured: Measured) -> None:
+        expected = self._expected
+        for source in self._sources:
+            wiring = source.wiring
+            if source.live and wiring.cutoff and seen.differences(wiring.on):
+                others = {key: value for key, value in expected.items() if key not in wiring.on}
+                # With no flag to say so, only the other settings tell a cut-off from a restart.
+                if seen.raw("cut_off") if "cut_off" in seen.words else not seen.differences(others):
+                    measured.cut_off, expected = True, others
+        drift = seen.differences(expected)
+        if self._program and self._program.following:
+            if (phase := seen.label("phase")) in ("idle", ""):
+                drift = "its program has stopped, as after a restart"
+            else:
+                measured.firmware_phase = phase
+        measured.drifted = drift and f"{self.name}: {drift}"
+
+    def _beat(self) -> None:
+        if heartbeat := self.profile.heartbeat:
+            self._beats = (self._beats + 1) % (2 if self.profile.registers[heartbeat.to].is_bit else 32768)
+            self._unit.write(heartbeat.to, self._beats if heartbeat.value is None else heartbeat.value)
+
+    @contextmanager
+    def _talking(self) -> Iterator[None]:
+        with self._lock:
+            try:
+                yield
+            except LinkError as error:
+                raise DeviceError(f"{self.name}: {error}") from None
+
+
+def _merged(parts: Iterable[Settings]) -> dict[str, float]:
+    return {key: value for part in parts for key, value in part.items()}

@@ -1,0 +1,52 @@
+"""Commissioning: what each device says, and which of it is hard to believe."""
+
+import math
+from dataclasses import dataclass
+
+from orchestrator.rig.protocols import Device, DeviceError, Identity
+
+
+@dataclass(frozen=True)
+class Value:
+    name: str
+    raw: str
+    scaled: float | None  # in V, A or °C
+    doubt: str = ""  # why it is implausible
+
+
+@dataclass(frozen=True)
+class Probed:
+    name: str
+    identity: Identity | None
+    error: str = ""
+    values: tuple[Value, ...] = ()
+
+
+def probe(device: Device) -> Probed:
+    identity = None
+    try:
+        identity = device.identify()
+        rows = device.probe()
+    except DeviceError as error:
+        return Probed(device.name, identity, str(error))
+    values = (Value(name, raw, scaled, _doubt(name, scaled, device)) for name, raw, scaled in rows)
+    return Probed(device.name, identity, "", tuple(values))
+
+
+def _doubt(name: str, value: float | None, device: Device) -> str:
+    if value is None:
+        return ""
+    if not math.isfinite(value):
+        return "no valid reading; look for an open or shorted sensor, or a wrong address"
+    if name in ("voltage", "voltage_v"):
+        if value < -0.5:
+            return "negative; the leads may be reversed"
+        if not 0.5 <= value <= 100:
+            return "no battery reads this; check the leads, any relay, and the scale"
+    if name in ("current", "current_a") and abs(value) > device.current_noise_a:
+        return "current is flowing; if no run is live, use `safe`, and then check the scale and offset"
+    if name.endswith(("temperature", "degc")):
+        highest = 80 if name.startswith("battery") else 200
+        if not -55 <= value <= highest:
+            return "an unlikely temperature; check the sensor, the scale and the unit"
+    return "the emergency stop is pressed" if name == "estop" and value else ""

@@ -1,0 +1,91 @@
+"""Which of a channel's supplies delivers a drive. No I/O."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from orchestrator.analysis.excitation import Prbs, Table
+from orchestrator.campaign.program import Drive
+from orchestrator.rig.instrument import Instrument
+from orchestrator.rig.modbus.parts import Program
+from orchestrator.rig.protocols import Supply
+
+POLLS_PER_BIT = 2
+
+
+class Leg(NamedTuple):
+    instrument: Instrument
+    supply: Supply
+    drive: Drive  # the part of the whole drive that this supply is asked for
+
+
+@dataclass
+class Taper:
+    """Holds a discharge at its floor voltage with a load that knows only constant current.
+
+    The battery's resistance is unknown and grows, so the gain adapts: it rises while the error keeps
+    its sign, and halves at each overshoot. The least gain is stable up to a sag of half the voltage.
+    """
+
+    floor_v: float
+    share: float = 1.0  # of the full current
+    _gain: float = 4.0
+    _error: float = 0.0
+
+    def follow(self, voltage_v: float) -> None:
+        error = voltage_v / self.floor_v - 1
+        if not math.isfinite(error) or (self.share == 1 and error >= 0):
+            return
+        self._gain = min(max(self._gain * (1.25 if error * self._error > 0 else 0.5), 4.0), 100.0)
+        self._error = error
+        self.share = min(max(self.share * math.exp(min(max(self._gain * error, -0.7), 0.2)), 1e-4), 1.0)
+
+
+@dataclass(frozen=True)
+class Route:
+    legs: tuple[Leg, ...]  # one, or else one that charges and one that discharges
+    taper: Taper | None = None
+
+    def leg(self, current_a: float) -> Leg | None:
+        if len(self.legs) == 1:
+            return self.legs[0]
+        return self.legs[current_a < 0] if current_a else None
+
+
+def route(drive: Drive, instruments: Sequence[Instrument], highest_v: float, poll_s: float) -> Route | str:
+    """The route, or each supply's reason why there is none."""
+    sequence = drive.shape if isinstance(drive.shape, Prbs) else None
+    played = sequence is not None and any(each.plays for each in instruments)
+    if sequence and not played and sequence.clock_hz * poll_s * POLLS_PER_BIT > 1 + 1e-9:
+        return (
+            f"with no DAQ the sequence is played poll by poll, and a `poll_every` of {poll_s:g} s allows "
+            f"clocks up to {1 / (poll_s * POLLS_PER_BIT):g} Hz"
+        )
+    supplies = [
+        (instrument, supply)
+        for instrument in instruments
+        for supply in instrument.device.supplies
+        if instrument.plays == played and isinstance(supply, Program) == (drive.firmware is not None)
+    ]
+
+    def first(part: Drive) -> Leg | None:
+        return next((Leg(*each, part) for each in supplies if not each[1].refusal(part, highest_v)), None)
+
+    def reasons(part: Drive) -> str:
+        return "; ".join(f"{supply.name}: {supply.refusal(part, highest_v)}" for _, supply in supplies)
+
+    if not supplies:
+        return "it has no cycler with programs of its own" if drive.firmware else "it has no source for that"
+    if whole := first(drive):
+        return Route((whole,))
+    if drive.floor_v is not None and drive.shape is None:
+        varying = replace(drive, floor_v=None, high_a=0.0, shape=Table((0.0,), (drive.low_a,)))
+        if load := first(varying):
+            return Route((load,), Taper(drive.floor_v))
+    if drive.shape and not played and drive.low_a < 0 < drive.high_a:
+        up = replace(drive, low_a=0.0, floor_v=None, cutoff_v=None)
+        down = replace(drive, high_a=0.0, ceiling_v=None)
+        charger, load = first(up), first(down)
+        return Route((charger, load)) if charger and load else reasons(down if charger else up)
+    return reasons(drive)

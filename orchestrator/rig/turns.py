@@ -1,0 +1,61 @@
+"""Whose turn it is at the chambers and sources that channels share. No I/O."""
+
+import threading
+from collections.abc import Mapping
+
+# What a channel wants of each thing: a chamber's temperature (None is off), or for a source its own name.
+# Channels that want the same of a thing can hold it together, so no two ever hold one source.
+Needs = Mapping[str, float | str | None]
+
+
+class Turns:
+    """A channel gets all it needs or holds nothing, so there is no deadlock. First come, first served."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._held: dict[str, Needs] = {}
+        self._waiting: dict[str, Needs] = {}  # in order of arrival
+        self._wired: dict[str, Needs] = {}  # sources still on a battery, though perhaps given up
+
+    def claim(self, channel: str, needs: Needs) -> str:
+        """What the channel must wait for, or ""."""
+        with self._lock:
+            before = self._held.pop(channel, {})
+            kept = {thing: want for thing, want in needs.items() if (thing, want) in before.items()}
+            asked = {thing: want for thing, want in needs.items() if thing not in kept}
+            rivals = [each for each in (*self._held.items(), *self._wired.items()) if each[0] != channel]
+            for other, wants in self._waiting.items():
+                if other == channel:
+                    break
+                if not _clash(kept, wants):  # one that waits for this channel anyway loses nothing
+                    rivals.append((other, wants))
+            for other, wants in rivals:
+                if thing := _clash(asked, wants):
+                    self._waiting[channel] = needs
+                    return f"{thing}, which channel {other} {_wish(wants[thing])}"
+            self._waiting.pop(channel, None)
+            self._held[channel] = needs
+            return ""
+
+    def release(self, channel: str) -> None:
+        with self._lock:
+            self._held.pop(channel, None)
+            self._waiting.pop(channel, None)
+
+    def wire(self, channel: str, source: str | None) -> None:
+        """Keeps a source from the others until its channel has really switched it off."""
+        with self._lock:
+            self._wired[channel] = {source: channel} if source else {}
+
+    def holders(self, thing: str) -> Needs:
+        """What each channel that holds it wants of it."""
+        with self._lock:
+            return {channel: needs[thing] for channel, needs in self._held.items() if thing in needs}
+
+
+def _clash(one: Needs, other: Needs) -> str:
+    return next((thing for thing, want in one.items() if other.get(thing, want) != want), "")
+
+
+def _wish(want: float | str | None) -> str:
+    return "needs" if isinstance(want, str) else "wants off" if want is None else f"wants at {want:g} °C"
