@@ -11,7 +11,8 @@ from orchestrator.twin.circuit import Circuit, inner_branch, shunted
 
 MODEL_AH, MODEL_CELLS = 65.0, 6
 
-# Table 23, at 85 % and 20 °C. Wear is about one for each group of ten hot cycles while they last.
+# Table 23, at 85 % and 20 °C. Wear is about one for each group of ten hot cycles, and half that once the
+# battery is too weak for them. Level stretches either side of each jump keep it between two groups.
 BY_WEAR = Curve(
     # wear, Ah, Ri mΩ, Rt mΩ, Cs F, Rx mΩ, Cx F
     (0.0, 65.0, 4.9, 10, 4.5, 11, 50),
@@ -29,10 +30,11 @@ BY_WEAR = Curve(
     (11.90, 33.9, 33.4, 20, 0.4, 5.5, 12),
     (12.59, 33.3, 33.5, 20, 0.4, 5, 12),
     (13.14, 32.2, 35.5, 20, 0.4, 5, 12),
-    (13.56, 19.4, 37.7, 20, 0.4, 7, 12),
-    (14.51, 16.1, 40.0, 20, 0.4, 7, 12),
-    (15.04, 13.0, 43.6, 45, 0.4, 7, 8),
-    (15.23, 13.0, 530, 85, 0.06, 25, 5),
+    (13.50, 19.4, 37.7, 20, 0.4, 7, 12),
+    (14.45, 16.1, 40.0, 20, 0.4, 7, 12),
+    (14.90, 12.3, 43.0, 45, 0.4, 7, 8),
+    (15.04, 12.3, 43.6, 45, 0.4, 7, 8),
+    (15.23, 12.3, 520, 85, 0.06, 25, 5),
     (20.00, 3.0, 600, 100, 0.06, 25, 5),
 )
 # Tables 15 and 16, as multiples of the values at 85 % and 20 °C.
