@@ -1,6 +1,6 @@
 """Whether what a campaign asks for lies within its own limits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from orchestrator.analysis.excitation import Prbs
 from orchestrator.campaign.program import Battery, Condition, Drive, Limits, Step
@@ -21,8 +21,8 @@ def battery_mistakes(battery: Battery, limits: Limits) -> Iterator[tuple[str, st
         yield "compensation", "the slope must be small and negative, such as `-18 mV/degC` for six cells"
 
 
-def step_mistakes(step: Step, limits: Limits, setpoints: Sequence[float]) -> Iterator[str]:
-    """`setpoints` are the coldest and hottest that the campaign gives its chamber."""
+def step_mistakes(step: Step, limits: Limits, coldest_degc: float) -> Iterator[str]:
+    """`coldest_degc` is the campaign's lowest chamber set-point, where charge voltages are highest."""
     if not isinstance(step.chamber, str):
         yield from _too_hot("the set-point", step.chamber, min(limits.battery_degc, limits.chamber_degc))
     for end in step.until:
@@ -31,7 +31,7 @@ def step_mistakes(step: Step, limits: Limits, setpoints: Sequence[float]) -> Ite
         for end in phase.until:
             yield from _end_mistakes(end, limits)
         if phase.drive:
-            yield from _drive_mistakes(phase.drive, limits, setpoints)
+            yield from _drive_mistakes(phase.drive, limits, coldest_degc)
     if (least_s := _least_duration_s(step)) > step.timeout_s:
         yield f"the step lasts {least_s:g} s, so its `timeout` of {step.timeout_s:g} s would always trip"
 
@@ -55,7 +55,7 @@ def _end_mistakes(end: Condition, limits: Limits) -> Iterator[str]:
         yield from _too_hot(f"`{end.name}`", end.value, limit)
 
 
-def _drive_mistakes(drive: Drive, limits: Limits, setpoints: Sequence[float]) -> Iterator[str]:
+def _drive_mistakes(drive: Drive, limits: Limits, coldest_degc: float) -> Iterator[str]:
     for key, amps, limit in (
         ("charge_current", drive.high_a, limits.charge_a),
         ("discharge_current", -drive.low_a, limits.discharge_a),
@@ -68,9 +68,9 @@ def _drive_mistakes(drive: Drive, limits: Limits, setpoints: Sequence[float]) ->
     if drive.ceiling_v:
         yield from _too_low("the charge voltage", drive.ceiling_v, limits)
         yield from _too_high("the charge voltage", drive.ceiling_v, limits)
-        for degc in setpoints if drive.ceiling_v < limits.overvoltage_v else ():
-            volts = drive.ceiling_v + drive.compensation_v_per_k * (degc - drive.reference_degc)
-            yield from _too_high(f"the charge voltage at {degc:g} degC", volts, limits)
+        if drive.ceiling_v < limits.overvoltage_v and coldest_degc < drive.reference_degc:
+            volts = drive.ceiling_v + drive.compensation_v_per_k * (coldest_degc - drive.reference_degc)
+            yield from _too_high(f"the charge voltage at {coldest_degc:g} degC", volts, limits)
 
 
 def _too_low(what: str, volts: float, limits: Limits) -> Iterator[str]:

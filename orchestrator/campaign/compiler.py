@@ -62,6 +62,7 @@ class Compiler:
     called: set[str] = field(default_factory=set)
     steps_seen: int = 0
     values_seen: int = 0
+    faulty_steps: int = 0
 
     def read(self, model: type[M], node: Node, key: str = "", partial: bool = False) -> M | None:
         """The node under `key` as a model, or None with its mistakes noted."""
@@ -70,8 +71,9 @@ class Compiler:
         except ValidationError as error:
             document = Document(None, "", branch({key: node}, node.line) if key else node)
             for each in document.explain(error, (key,) if key else ()):
-                excused = partial and each.message.startswith(f"`{key}` needs")
-                if not excused and "`$" not in each.message:  # an unknown parameter is noted already
+                # A `$name` left in a value is noted already, or belongs to a loop that is not here yet.
+                unfilled = "`$" in each.message and (partial or self.remarks)
+                if not unfilled and not (partial and each.message.startswith(f"`{key}` needs")):
                     self.remarks.append((each.line, each.message))
             return None
 
@@ -121,11 +123,22 @@ class Compiler:
             raise self._stop(steps.line, f"loops and procedures are nested more than {MAX_NESTING} deep")
         for item in steps.parts.values():
             self._spend(item.line, 1, 0)
+            compiled = len(self.instructions)
             try:
                 self._item(item, scope)
             except Mistake as mistake:
                 self._note(item.line, str(mistake))
+            if len(self.instructions) == compiled:
+                self.faulty_steps += 1
+                self._assume_the_best(fold(next(iter(item.parts), item.value)))
         return None
+
+    def _assume_the_best(self, word: str) -> None:
+        """A broken charge or chamber step should not make the steps after it look wrong as well."""
+        if self.setting and word.startswith(("charg", "bulk", "float", "do")):
+            self.setting = replace(self.setting, has_charged=True)
+        if self.setting and word.startswith(("cham", "soak", "do")):
+            self.setting = replace(self.setting, chamber_degc=math.nan)  # on, at no known temperature
 
     def _spend(self, line: int, steps: int, values: int) -> None:
         self.steps_seen += steps
@@ -189,10 +202,6 @@ class Compiler:
         elif body.parts:  # the loop itself is wrong, but its steps can still be checked
             name = fold(part(keys, "as").value)
             self._walk(body, replace(scope, values={name: Node(f"${name}", line, {}), **scope.values}))
-        elif self.setting and word != "rest":  # assume the best of a broken step, to avoid echoes
-            chamber_degc = math.nan if word in ("chamber", "soak") else self.setting.chamber_degc
-            charged = self.setting.has_charged or word in ("charge", "bulk_charge", "float_charge", "do")
-            self.setting = replace(self.setting, has_charged=charged, chamber_degc=chamber_degc)
 
     def _step(self, word: str, model: StepWord, line: int, scope: Scope, setting: Setting) -> Setting:
         step = replace(
@@ -213,13 +222,13 @@ class Compiler:
         return replace(scope, names=(*scope.names, name.lower()))
 
     def _repeat(self, loop: Repeat, body: Node, line: int, scope: Scope) -> None:
-        start, noted = len(self.instructions), len(self.remarks)
+        start, faulty = len(self.instructions), self.faulty_steps
         self.instructions.append(Loop(loop.as_, line, loop.times, loop.until.conditions()))
         self.setting = self.setting and self.setting.in_loop()
         self._walk(body, self._counting(loop.as_, line, scope))
         steps = [each for each in self.instructions[start:] if isinstance(each, Step)]
         self.instructions.append(EndLoop(start))
-        body_is_known = self.setting and len(self.remarks) == noted
+        body_is_known = self.setting and self.faulty_steps == faulty
         if (body_is_known or not loop.until.conditions()) and (obstacle := loop.obstacle(steps)):
             raise Mistake(obstacle)
 

@@ -9,8 +9,8 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from orchestrator.campaign import units
 from orchestrator.campaign.document import Strict
 from orchestrator.campaign.endings import Word
-from orchestrator.campaign.program import Condition, Quantity, Step
-from orchestrator.campaign.sections import Charge, Count, Name, Share, Voltage, listed
+from orchestrator.campaign.program import Condition, Step
+from orchestrator.campaign.sections import Charge, Count, Name, listed
 
 # A counter becomes a column of the exported tables, beside these.
 COLUMNS = frozenset(
@@ -45,21 +45,11 @@ class LoopUntil(Strict):
 
     capacity_below: Charge | None = None
     resistance_above: Annotated[units.Fraction, AfterValidator(_growth)] | None = None
-    soc_below: Share | None = None
-    voltage_below: Voltage | None = None
-    voltage_above: Voltage | None = None
 
     def conditions(self) -> tuple[Condition, ...]:
-        table: list[tuple[Quantity, bool, float | None]] = [
-            ("capacity", False, self.capacity_below),
-            ("resistance", True, self.resistance_above),
-            ("soc", False, self.soc_below),
-            ("voltage", False, self.voltage_below),
-            ("voltage", True, self.voltage_above),
-        ]
-        return tuple(
-            Condition(quantity, above, value) for quantity, above, value in table if value is not None
-        )
+        fade = (Condition("capacity", False, self.capacity_below),) if self.capacity_below else ()
+        growth = (Condition("resistance", True, self.resistance_above),) if self.resistance_above else ()
+        return fade + growth
 
 
 class Repeat(Word):
@@ -79,15 +69,10 @@ class Repeat(Word):
 
 
 def _lack(end: Condition, body: Sequence[Step]) -> str:
-    drives = [phase.drive for step in body for phase in step.phases if phase.drive]
     if end.quantity == "capacity":
         return "" if any(step.measures_capacity for step in body) else "a `capacity_check` among its steps"
-    if end.quantity == "resistance":
-        measured = any(phase.record_s for step in body for phase in step.phases)
-        return "" if measured else "a `prbs` or `pulse` among its steps"
-    if end.above:
-        return "" if any(drive.high_a > 0 for drive in drives) else "a charge among its steps"
-    return "" if any(drive.low_a < 0 for drive in drives) else "a discharge among its steps"
+    measured = any(phase.record_s for step in body for phase in step.phases)
+    return "" if measured else "a `prbs` or `pulse` among its steps"
 
 
 class ForEach(Word):

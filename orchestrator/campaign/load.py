@@ -57,9 +57,9 @@ def _compile(source: Source, read: Callable[[str], str]) -> Program:
     compiler.compile(root, Scope(values, campaign.sample_every if campaign else 1.0))
 
     steps = [each for each in compiler.instructions if isinstance(each, Step)]
-    setpoints = sorted(step.chamber for step in steps if not isinstance(step.chamber, str))
+    coldest_degc = min((s.chamber for s in steps if not isinstance(s.chamber, str)), default=math.inf)
     for step in steps:
-        remarks += ((step.line, each) for each in step_mistakes(step, limits, setpoints[:1]))
+        remarks += ((step.line, each) for each in step_mistakes(step, limits, coldest_degc))
     if problems or remarks or not campaign:
         raise refuse(problems + [_located(source, *remark) for remark in remarks])
 

@@ -8,17 +8,12 @@ from orchestrator.campaign.setting import Mistake, Setting, end_voltage
 
 _SENTENCE = re.compile(
     r"(?:rest|(?P<verb>charge|discharge|hold) at (?P<at>.+?))"
-    r"(?: for (?P<for>.+?))?(?:(?: or)? until (?P<sign>[<>])? ?(?P<until>.+?))?(?: ?\((?P<period>.+) period\))?",
+    r"(?: for (?P<for>.+?))?"
+    r"(?:(?: or)? until (?P<sign>[<>])? ?(?P<until>.+?))?"
+    r"(?: ?\((?P<period>.+) period\))?",
     re.IGNORECASE,
 )
-_KEYS = {
-    "v": "voltage",
-    "volt": "voltage",
-    "w": "power",
-    "watt": "power",
-    "ohm": "resistance",
-    "ω": "resistance",
-}
+_UNITS = {"voltage": "v|volts?", "power": "w|watts?", "resistance": "ω|ohms?"}
 
 
 def is_sentence(text: str) -> bool:
@@ -51,8 +46,7 @@ def translate(text: str, setting: Setting) -> tuple[str, dict[str, Any]]:
 
 
 def _quantity(written: str) -> str:
-    unit = re.search(r"(volt|watt|ohm|ω|v|w)s?$", written.lower())
-    return _KEYS[unit[1]] if unit else "current"
+    return next((key for key, unit in _UNITS.items() if re.search(f"({unit})$", written.lower())), "current")
 
 
 def _direction_of_hold(written: str, setting: Setting) -> str:

@@ -1,0 +1,33 @@
+import os
+
+import pytest
+
+from orchestrator.errors import BadInput
+from orchestrator.text import read_text
+
+TEXT = "at: 60 °C\nfor: 5 µs\n"
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be", "cp1252"]
+)
+def test_every_way_of_saving_gives_the_same_text(tmp_path, encoding, newline):
+    (tmp_path / "f").write_bytes(TEXT.replace("\n", newline).encode(encoding))
+    assert read_text(tmp_path / "f", 1000) == TEXT
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda path: None, "no such file"),
+        (lambda path: path.mkdir(), "folder"),
+        (os.mkfifo, "pipe"),
+        (lambda path: path.write_bytes(b"PK\x03\x04\x14\x00"), "not a text file"),
+        (lambda path: path.write_bytes(b"x" * 101), "limit of 100 bytes"),
+    ],
+)
+def test_what_is_not_a_text_file_is_refused(tmp_path, make, cause):
+    make(tmp_path / "f")
+    with pytest.raises(BadInput, match=cause):
+        read_text(tmp_path / "f", 100)
