@@ -25,8 +25,8 @@ setup:
   - {send: "SENS:VOLT:RSEN ON", if: four_wire}
   - "SOUR:VOLT:READ:BACK ON"
 idle:                              # on, sourcing 0 A
-  - {send: "OUTP:CURR:SMOD HIMP", ask: "OUTP:CURR:SMOD?", reply: "HIMP*"}
-  - {send: "OUTP:VOLT:SMOD HIMP", ask: "OUTP:VOLT:SMOD?", reply: "HIMP*"}
+  - "OUTP:CURR:SMOD HIMP"
+  - "OUTP:VOLT:SMOD HIMP"
   - "OUTP OFF"
   - {send: "SOUR:FUNC CURR", ask: "SOUR:FUNC?", reply: CURR}
   - {send: "SOUR:CURR 0", ask: "SOUR:CURR?", reply: 0}
@@ -36,9 +36,11 @@ idle:                              # on, sourcing 0 A
   - {send: "SOUR:CURR:VLIM {max_volts}", ask: "SOUR:CURR:VLIM?", reply: "{max_volts}"}
   - {send: "OUTP ON", ask: "OUTP?", reply: 1}
 off:                               # a reset or a power cycle undoes HIMP
-  - {send: "OUTP:CURR:SMOD HIMP", ask: "OUTP:CURR:SMOD?", reply: "HIMP*"}
-  - {send: "OUTP:VOLT:SMOD HIMP", ask: "OUTP:VOLT:SMOD?", reply: "HIMP*"}
+  - "OUTP:CURR:SMOD HIMP"
+  - "OUTP:VOLT:SMOD HIMP"
   - {send: "OUTP OFF", ask: "OUTP?", reply: 0}
+  - {ask: "OUTP:CURR:SMOD?", reply: "HIMP*", means: it drains the battery while off}
+  - {ask: "OUTP:VOLT:SMOD?", reply: "HIMP*", means: it drains the battery while off}
 start:
   - "OUTP:CURR:SMOD HIMP"
   - "OUTP:VOLT:SMOD HIMP"

@@ -13,6 +13,7 @@ from orchestrator.engine.signals import Outputs
 from orchestrator.rig.protocols import Measured, Supply
 from orchestrator.rig.visa.commands import fill
 from orchestrator.rig.visa.instrument import Instrument, Refused, Rows
+from orchestrator.rig.visa.link import LinkError
 from orchestrator.rig.visa.options import VisaOptions
 from orchestrator.rig.visa.profile import SourceProfile
 
@@ -277,8 +278,11 @@ class Source(Instrument):
                 self._do(command, numbers)
             if commands:
                 self._no_errors(commands[-1], numbers)
-        except Refused:
-            self._switch_off()
+        except Refused as refusal:
+            try:
+                self._switch_off()
+            except (Refused, LinkError) as failure:
+                raise type(failure)(f"{refusal}; then {failure}") from failure
             raise
         self._set_up_on = self._link.connections
 

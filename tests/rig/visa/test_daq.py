@@ -1,0 +1,155 @@
+"""The Keysight U2351A, line by line."""
+
+import struct
+
+import pytest
+
+from orchestrator.analysis.excitation import Prbs
+from orchestrator.campaign.program import Drive
+from orchestrator.engine.signals import Outputs
+from orchestrator.rig.protocols import DeviceError, Measured
+from tests.rig.visa.scripted import build, discharge
+
+WIRES = {
+    "output": {"channel": 201, "gain": "1 A/V"},
+    "voltage": {"channel": 101, "gain": "2 V/V"},
+    "current": {"channel": 102, "gain": "1 A/V"},
+}
+CLEAN = 'SYST:ERR? -> +0,"No error"'
+HALT = f"OUTP OFF \n OUTP? -> 0 \n SOUR:VOLT 0,(@201) \n STOP \n {CLEAN}"
+CONNECT = f"""
+    *IDN? -> Agilent Technologies,U2351A,TW00000000,A.2008.11.04
+    {HALT}
+    {CLEAN}
+    *RST;*CLS
+    TRIG:SOUR NONE
+    {CLEAN}
+"""
+BITS = [1, 1, 0, 1, 0, 0, 0]  # three stages, XNOR of the last two, from all zeros
+SHAPE = Prbs(bits=3, clock_hz=0.5, low_a=-2.5, high_a=2.5, periods=2)
+
+
+def playing(shape, take=1):
+    return Outputs(Drive(shape.low_a, shape.high_a, shape), take=take)
+
+
+def begin(sample_hz=8, points=231, output_hz=3, ranges=((101, 10), (102, 5))):
+    inputs = "".join(
+        f"""
+        ROUT:CHAN:STYP DIFF,(@{channel})
+        ROUT:CHAN:POL BIP,(@{channel})
+        ROUT:CHAN:RANG {volts},(@{channel})
+        ROUT:CHAN:RANG? (@{channel}) -> {volts}
+        {CLEAN}
+        """
+        for channel, volts in ranges
+    )
+    # Six points a bit at 3 Hz; ±2.5 V of ±10 V in offset binary; then 0 V.
+    pattern = b"".join((b"\x00\xa0" if bit else b"\x00\x60") * 6 for bit in BITS) * 2 + b"\x00\x80"
+    rest = f"""
+        ROUT:ENAB ON,(@201)
+        APPL:USER (@201)
+        OUTP:WAV:SRAT 3
+        OUTP:WAV:SRAT? -> {output_hz}
+        OUTP:WAV:ITER 1
+        OUTP:WAV:ITER? -> 1
+        {CLEAN}
+        ROUT:SCAN (@101,102)
+        ACQ:SRAT 8
+        ACQ:SRAT? -> {sample_hz}
+        {CLEAN}
+        ACQ:POIN {points}
+        ACQ:POIN? -> {points}
+        {CLEAN}
+        DIG
+        OUTP ON
+        {CLEAN}
+    """
+    return HALT, inputs, (b"DATA #800000170" + pattern, b""), rest
+
+
+def fetch(*codes, end=b"\n"):
+    block = b"#8%08d" % (2 * len(codes)) + struct.pack(f"<{len(codes)}h", *codes) + end
+    return "WAV:COMP? -> YES", (b"WAV:DATA?", block), CLEAN, HALT
+
+
+def connected(wired, **options):
+    daq, peer = wired("keysight-u2300a", **WIRES | options)
+    with peer.expects(CONNECT):
+        assert daq.read() == daq.read() == Measured()
+    return daq, peer
+
+
+@pytest.mark.parametrize("end", [b"\n", b""])
+def test_a_take_is_played_once_and_given_once(wired, end):
+    daq, peer = connected(wired)
+    with peer.expects(*begin(sample_hz=10, points=289), "WAV:COMP? -> NO"):
+        daq.deliver(playing(SHAPE))
+        daq.deliver(playing(SHAPE))
+        assert daq.read() == Measured()
+    with peer.expects(*fetch(20480, 16384, 0x0A0A, -16384, end=end)):  # line feeds among the data
+        capture = daq.read().capture
+        daq.deliver(playing(SHAPE))
+        assert daq.read() == Measured()
+    assert capture.shape == SHAPE
+    assert list(capture.time_s) == [0, 0.1]
+    assert list(capture.voltage_v) == [12.5, 2570 * 20 / 32768]
+    assert list(capture.current_a) == [2.5, -2.5]
+    assert (capture.skew_s, capture.overrange) == (0.05, False)
+    with peer.expects(*begin(), HALT):
+        daq.deliver(playing(SHAPE, take=2))
+        daq.stop()
+
+
+def test_the_current_may_be_scanned_first_and_the_voltage_offset(wired):
+    voltage = {"channel": 102, "gain": "0.5 V/V", "offset": "12 V", "range": "2.5 V"}
+    daq, peer = connected(wired, voltage=voltage, current={"channel": 101, "gain": "-2 A/V"})
+    with peer.expects(*begin(ranges=((102, 2.5), (101, 2.5))), *fetch(-32768, 16384)):
+        daq.deliver(playing(SHAPE))
+        capture = daq.read().capture
+    assert (capture.voltage_v[0], capture.current_a[0]) == (12.625, 5.0)
+    assert (capture.skew_s, capture.overrange) == (-1 / 16, True)
+
+
+def test_the_capture_has_the_clock_that_was_granted(wired):
+    daq, peer = connected(wired)
+    with peer.expects(*begin(output_hz=2.97, points=233), *fetch(0, 0)):
+        daq.deliver(playing(SHAPE))
+        assert daq.read().capture.shape.clock_hz == pytest.approx(0.495)
+
+
+def test_an_endless_pattern_is_never_started(wired):
+    daq, peer = connected(wired)
+    *first, rest = begin()
+    rest = rest.partition("OUTP:WAV:ITER? ")[0] + "OUTP:WAV:ITER? -> 0"
+    with peer.expects(*first, rest), pytest.raises(DeviceError, match="ITER"):
+        daq.deliver(playing(SHAPE))
+
+
+@pytest.mark.parametrize("reply", [b"#800000008\x01\x02", b"#899999999", b"garbage\n"])
+def test_a_broken_block_loses_the_take_which_then_plays_again(wired, reply):
+    daq, peer = connected(wired, timeout="0.3 s")
+    with peer.expects(*begin(), "WAV:COMP? -> YES", (b"WAV:DATA?", reply)):
+        daq.deliver(playing(SHAPE))
+        with pytest.raises(DeviceError, match="no whole reply"):
+            daq.read()
+    with peer.expects(CONNECT, *begin(), "WAV:COMP? -> NO"):
+        assert "lost during a capture" in daq.read().drifted
+        daq.deliver(playing(SHAPE))
+        assert daq.read() == Measured()
+
+
+@pytest.mark.parametrize(
+    ("outputs", "volts", "reason"),
+    [
+        (playing(Prbs(6, 1250, -4, 4, 5)), 15.6, ""),
+        (playing(Prbs(6, 0.01, -4, 4, 5)), 15.6, ""),
+        (discharge(1, 10.5), 15.6, "it only plays PRBS"),
+        (playing(Prbs(6, 2, -12, 0, 5)), 15.6, "it plays 10 A at most, not 12 A"),
+        (playing(Prbs(6, 6000, 0, 4, 5)), 15.6, "it follows a clock of 5000 Hz at most, not 6000 Hz"),
+        (playing(Prbs(16, 2, 0, 4, 5)), 15.6, "it holds 4000000 points at most; use fewer bits or periods"),
+        (playing(SHAPE), 28, "its voltage input reads 20 V at most, not 28 V"),
+    ],
+)
+def test_what_it_refuses(outputs, volts, reason):
+    assert build("keysight-u2300a", **WIRES).refusal(outputs.drive, volts) == reason

@@ -1,0 +1,179 @@
+"""The Rigol DL3021, line by line."""
+
+import pytest
+
+from orchestrator.rig.protocols import DeviceError, Measured
+from tests.rig.visa.scripted import discharge
+
+IDN = "*IDN? -> RIGOL TECHNOLOGIES,DL3021,DL3A204800938,00.01.05.00.01"
+CLEAN = 'SYST:ERR? -> 0,"No error"'
+OFF = f":SOUR:INP:STAT OFF \n :SOUR:INP:STAT? -> 0 \n {CLEAN}"
+ON = f":SOUR:INP:STAT ON \n :SOUR:INP:STAT? -> 1 \n {CLEAN}"
+INTACT = """
+    :SOUR:INP:STAT? -> 0
+    :SOUR:BATT:VST? -> 10.500000
+    :SOUR:BATT:LEV:IMM? -> 3.250000
+    :SOUR:BATT:RANG? -> 4.000000
+    :SOUR:BATT:VEN? -> 1
+    :SOUR:BATT:CEN? -> 0
+    :SOUR:BATT:TEN? -> 0
+"""
+
+
+def start(span):
+    return f"""
+        :SOUR:CURR:LEV:IMM 0
+        :SOUR:FUNC:MODE BATT
+        :SOUR:BATT:LEV:IMM 0
+        :SOUR:BATT:RANG {span}
+        :SOUR:BATT:RANG? -> {span}.000000
+        :SOUR:BATT:VEN 1
+        :SOUR:BATT:VEN? -> 1
+        :SOUR:BATT:CEN 0
+        :SOUR:BATT:CEN? -> 0
+        :SOUR:BATT:TEN 0
+        :SOUR:BATT:TEN? -> 0
+        {CLEAN}
+        :SOUR:BATT:VST 10.5
+    """
+
+
+def level(amps):
+    return f":SOUR:BATT:LEV:IMM {amps} \n :SOUR:BATT:LEV:IMM? -> {amps:.6f} \n {CLEAN}"
+
+
+def armed(span, amps):
+    return f"{start(span)} :SOUR:BATT:VST? -> 10.500000 \n {level(amps)}"
+
+
+def poll(volts, amps, state):
+    return f":MEAS:VOLT? -> {volts:.6f} \n :MEAS:CURR? -> {amps:.6f} \n {CLEAN} \n :SOUR:INP:STAT? -> {state}"
+
+
+def remeasure(volts):
+    return f"{CLEAN} \n {OFF} \n :MEAS:VOLT? -> {volts:.6f} \n :MEAS:CURR? -> 0.000000 \n {CLEAN}"
+
+
+@pytest.fixture
+def idle(wired):
+    load, peer = wired("rigol-dl3021")
+    with peer.expects(IDN, CLEAN, OFF):
+        load.stop()
+    return load, peer
+
+
+@pytest.fixture
+def running(idle):
+    load, peer = idle
+    with peer.expects(armed(4, 3.25), ON):
+        load.deliver(discharge(3.25, 10.5))
+    return load, peer
+
+
+def seen_at(load, peer, volts):
+    with peer.expects(poll(volts, 3.25, 1), ":SOUR:BATT:LEV:IMM? -> 3.250000"):
+        return load.read()
+
+
+def test_a_discharge_reads_negative(running):
+    assert seen_at(*running, 12.4) == Measured(12.4, -3.25)
+
+
+def test_only_what_changed_is_sent(running):
+    load, peer = running
+    with peer.expects(level(1.5)):
+        load.deliver(discharge(3.25, 10.5))
+        load.deliver(discharge(3.25, 10.5)._replace(current_a=-1.5))
+
+
+def test_the_range_changes_with_the_input_off(running):
+    load, peer = running
+    with peer.expects(OFF, armed(40, 10), ON):
+        load.deliver(discharge(10, 10.5))
+
+
+def test_a_cut_off_that_is_not_held_keeps_the_input_off(idle):
+    load, peer = idle
+    refused = pytest.raises(DeviceError, match=r"unit .*VST\?` gives `0.000000` after `:SOUR:BATT:VST 10.5`")
+    with peer.expects(start(4), ":SOUR:BATT:VST? -> 0.000000"), refused:
+        load.deliver(discharge(3.25, 10.5))
+
+
+@pytest.mark.parametrize(("loaded_v", "rested_v"), [(10.6, 11.7), (12.5, 11.7)], ids=["watched", "PC asleep"])
+def test_it_stops_itself_and_stays_stopped(running, loaded_v, rested_v):
+    load, peer = running
+    seen_at(load, peer, loaded_v)
+    with peer.expects(poll(rested_v, 0, 0), INTACT, poll(11.9, 0, 0)):
+        assert load.read() == Measured(rested_v, 0.0, cut_off=True)
+        load.deliver(discharge(3.25, 10.5))
+        assert load.read().cut_off
+    with peer.expects(OFF, poll(11.9, 0, 0)):
+        load.stop()
+        assert not load.read().cut_off
+
+
+def test_the_off_button_is_no_cut_off(running):
+    load, peer = running
+    seen_at(load, peer, 11.8)
+    with peer.expects(poll(11.9, 0, 0), INTACT, remeasure(11.9)):
+        measured = load.read()
+    assert not measured.cut_off
+    assert "its input is off" in measured.drifted
+    with peer.expects(armed(4, 3.25), ON):
+        load.deliver(discharge(3.25, 10.5))
+
+
+def test_a_restart_is_no_cut_off(running):
+    load, peer = running
+    seen_at(load, peer, 10.6)
+    with peer.expects(poll(11, 0, 0), ":SOUR:INP:STAT? -> 0 \n :SOUR:BATT:VST? -> 0.000000", remeasure(11)):
+        measured = load.read()
+    assert measured.drifted
+    assert not measured.cut_off
+
+
+def test_a_turned_knob_is_noticed(running):
+    load, peer = running
+    with peer.expects(poll(12.4, 3.9, 1), ":SOUR:BATT:LEV:IMM? -> 3.900000", remeasure(12.5)):
+        assert "3.900000" in load.read().drifted
+
+
+def test_an_input_that_will_not_go_on_is_an_error_unless_the_battery_is_flat(idle):
+    load, peer = idle
+    balks = f":SOUR:INP:STAT ON \n :SOUR:INP:STAT? -> 0 \n {CLEAN} \n :MEAS:VOLT? -> {{}}"
+    rest = f":MEAS:CURR? -> 0.000000 \n {CLEAN}"
+    with peer.expects(armed(4, 3.25), balks.format("12.900000"), rest), pytest.raises(DeviceError):
+        load.deliver(discharge(3.25, 10.5))
+    with peer.expects(CLEAN, OFF, armed(4, 3.25), balks.format("10.700000"), rest, poll(10.7, 0, 0)):
+        load.deliver(discharge(3.25, 10.5))
+        assert load.read().cut_off
+
+
+@pytest.mark.parametrize("stray", [b"\n0\n", b"\n0"])
+def test_its_stray_zero_is_never_an_answer(running, stray):
+    load, peer = running
+    measures = (b":MEAS:VOLT?", b"12.400000" + stray), (b":MEAS:CURR?", b"-0.000067" + stray)
+    with peer.expects(*measures, CLEAN, ":SOUR:INP:STAT? -> 1 \n :SOUR:BATT:LEV:IMM? -> 3.250000"):
+        assert load.read() == Measured(12.4, 0.000067)
+
+
+def test_off_is_the_first_command_and_is_read_back(wired):
+    load, peer = wired("rigol-dl3021")
+    stuck = ":SOUR:INP:STAT OFF \n :SOUR:INP:STAT? -> 1"
+    with peer.expects(IDN, stuck, CLEAN), pytest.raises(DeviceError, match="gives `1` after"):
+        load.off()
+    with peer.expects(OFF):
+        load.off()
+
+
+def test_probe_only_asks(wired):
+    load, peer = wired("rigol-dl3021")
+    asks = (
+        f":MEAS:VOLT? -> 12.400000 \n {CLEAN} \n :MEAS:CURR? -> 3.250000 \n {CLEAN} \n :SOUR:INP:STAT? -> 1"
+    )
+    with peer.expects(IDN, asks):
+        assert load.probe() == [
+            ("voltage_v", "12.400000", 12.4),
+            ("current_a", "3.250000", -3.25),
+            (":SOUR:INP:STAT?", "1", None),
+        ]
