@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 from orchestrator.campaign.program import Drive
 from orchestrator.engine.signals import Abilities, Outputs, Reading
@@ -83,7 +84,9 @@ class WiredBench:
             needs |= {
                 leg.instrument.name: self._name for leg in route.legs if leg.instrument not in self._fixed
             }
-        return self._turns.claim(self._name, needs)
+        if wait := self._turns.claim(self._name, needs):
+            self._heat = math.nan  # a mate may change it meanwhile
+        return wait
 
     def apply(self, outputs: Outputs) -> None:
         drive = outputs.drive
@@ -106,8 +109,8 @@ class WiredBench:
             self._set_heat(outputs.chamber_degc)
 
     def safe(self, keep_firmware: bool = False) -> list[str]:
-        jobs = self._source_jobs(keep_firmware)
         self._turns.release(self._name)
+        jobs = self._source_jobs(keep_firmware)
         if self._heater and self._heater.name not in jobs:
             jobs[self._heater.name] = self._leave_chamber
         live = switch_off(jobs)
@@ -192,11 +195,16 @@ class WiredBench:
                 jobs[each.name] = each.device.off_but_for_program
             elif each.device.supplies:
                 jobs[each.name] = each.device.off
-        for name, contact in self._wiring.contacts.items():
-            if self._borrowed and self._borrowed.name == name:
-                jobs[name] = self._borrowed.device.off
-            jobs[contact.name] = contact.open
+        for each in self._wiring.instruments:
+            if contact := self._wiring.contacts.get(each.name):
+                jobs |= {each.name: partial(self._off_unless_taken, each), contact.name: contact.open}
         return jobs
+
+    def _off_unless_taken(self, source: Instrument) -> None:
+        if not self._turns.taken(source.name, self._name):  # asked first, so as not to wait on its user
+            with source.lock:
+                if not self._turns.taken(source.name, self._name):
+                    source.device.off()
 
     def _all_off(self) -> None:
         self._leg = self._delivered = self._taper = self._borrowed = None

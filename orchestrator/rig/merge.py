@@ -1,5 +1,6 @@
 """One Reading from what each of a channel's devices measured."""
 
+import math
 from collections.abc import Mapping
 
 from orchestrator.engine.signals import Reading
@@ -24,7 +25,7 @@ def merge(
     voltage_v = first("voltage_v")
     driving = everything[active] if active else Measured()
     return Reading(
-        float("nan") if voltage_v is None else voltage_v,
+        math.nan if voltage_v is None else voltage_v,
         _current(everything, active),
         first("battery_degc"),
         first("chamber_degc"),
@@ -40,16 +41,17 @@ def merge(
 def _current(everything: Mapping[Instrument, Measured], active: Instrument | None) -> float:
     """A cycler's shunt sees every source, coarsely. A bench instrument sees only its own current, finely."""
     currents = {key: each.current_a for key, each in everything.items() if each.current_a is not None}
-    shunt = next((key for key in currents if isinstance(key.device, ModbusDevice)), None)
+    shunt = next(
+        (key for key in currents if isinstance(key.device, ModbusDevice) and key.device.is_shunt), None
+    )
     # An idle instrument counts once it reads more than its noise, or not a number.
-    fine_a = sum(
+    fine_a = math.fsum(
         amps
         for key, amps in currents.items()
-        if not isinstance(key.device, ModbusDevice)
-        and (key is active or not (key.plays or abs(amps) <= key.device.current_noise_a))
+        if key is not shunt and (key is active or not abs(amps) <= key.device.current_noise_a)
     )
     if shunt is None:
-        return float(fine_a) if active is None or active in currents else float("nan")
+        return fine_a
     coarse_a, noise_a = currents[shunt], shunt.device.current_noise_a
     if active is None or active not in currents or active.device.current_noise_a >= noise_a:
         return coarse_a

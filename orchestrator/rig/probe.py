@@ -1,9 +1,11 @@
 """Commissioning: what each device says, and which of it is hard to believe."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from orchestrator.rig.protocols import Device, DeviceError, Identity
+
+VOLTAGE = ("voltage", "voltage_v")
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,27 @@ def probe(device: Device) -> Probed:
     return Probed(device.name, identity, "", tuple(values))
 
 
+def compared(probed: Probed, reference: Probed) -> Probed:
+    """Points out a voltage that differs from another meter's on the same battery."""
+    volts = next((each.scaled for each in reference.values if each.name in VOLTAGE and not each.doubt), None)
+
+    def checked(value: Value) -> Value:
+        if value.name not in VOLTAGE or value.doubt or volts is None or value.scaled is None:
+            return value
+        agrees = math.isclose(value.scaled, volts, rel_tol=0.02, abs_tol=0.05)
+        return (
+            value if agrees else replace(value, doubt=f"{reference.name} reads {volts:g} V; check the scales")
+        )
+
+    return replace(probed, values=tuple(map(checked, probed.values)))
+
+
 def _doubt(name: str, value: float | None, device: Device) -> str:
     if value is None:
         return ""
     if not math.isfinite(value):
         return "no valid reading; look for an open or shorted sensor, or a wrong address"
-    if name in ("voltage", "voltage_v"):
+    if name in VOLTAGE and "voltage_v" in device.measures:
         if value < -0.5:
             return "negative; the leads may be reversed"
         if not 0.5 <= value <= 100:

@@ -13,7 +13,7 @@ from orchestrator.rig.instrument import Instrument, at_once, switch_off
 from orchestrator.rig.modbus.device import ModbusDevice
 from orchestrator.rig.modbus.link import Link
 from orchestrator.rig.modbus.options import ModbusOptions
-from orchestrator.rig.probe import Probed, probe
+from orchestrator.rig.probe import Probed, compared, probe
 from orchestrator.rig.protocols import Bench
 from orchestrator.rig.turns import Turns
 from orchestrator.rig.visa import devices as visa
@@ -63,7 +63,13 @@ class Rig:
     def probe(self) -> list[Probed]:
         """Changes no setting."""
         with ThreadPoolExecutor(len(self._instruments)) as pool:
-            return list(pool.map(probe, (each.device for each in self._instruments.values())))
+            found = {
+                each.name: each for each in pool.map(probe, (i.device for i in self._instruments.values()))
+            }
+        for wiring in self._wirings.values():
+            first, *others = (each.name for each in wiring.fixed if "voltage_v" in each.device.measures)
+            found |= {name: compared(found[name], found[first]) for name in others}
+        return list(found.values())
 
     def close(self) -> None:
         """Lets go of the ports, and switches nothing."""

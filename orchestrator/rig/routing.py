@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from orchestrator.analysis.excitation import Prbs, Table
+from orchestrator.analysis.excitation import Prbs
 from orchestrator.campaign.program import Drive
 from orchestrator.rig.instrument import Instrument
 from orchestrator.rig.modbus.parts import Program
 from orchestrator.rig.protocols import Supply
 
-POLLS_PER_BIT = 2
+FASTEST_POLLED_HZ = 2.0  # four polls a bit leave 125 ms for each, about all that a serial line allows
 
 
 class Leg(NamedTuple):
@@ -53,14 +53,13 @@ class Route:
         return self.legs[current_a < 0] if current_a else None
 
 
-def route(drive: Drive, instruments: Sequence[Instrument], highest_v: float, poll_s: float) -> Route | str:
+def route(drive: Drive, instruments: Sequence[Instrument], highest_v: float) -> Route | str:
     """The route, or each supply's reason why there is none."""
     sequence = drive.shape if isinstance(drive.shape, Prbs) else None
     played = sequence is not None and any(each.plays for each in instruments)
-    if sequence and not played and sequence.clock_hz * poll_s * POLLS_PER_BIT > 1 + 1e-9:
+    if sequence and not played and sequence.clock_hz > FASTEST_POLLED_HZ:
         return (
-            f"with no DAQ the sequence is played poll by poll, and a `poll_every` of {poll_s:g} s allows "
-            f"clocks up to {1 / (poll_s * POLLS_PER_BIT):g} Hz"
+            f"with no DAQ it is played poll by poll, so keep its clocks to {FASTEST_POLLED_HZ:g} Hz or less"
         )
     supplies = [
         (instrument, supply)
@@ -78,11 +77,11 @@ def route(drive: Drive, instruments: Sequence[Instrument], highest_v: float, pol
     if not supplies:
         return "it has no cycler with programs of its own" if drive.firmware else "it has no source for that"
     if whole := first(drive):
-        return Route((whole,))
-    if drive.floor_v is not None and drive.shape is None:
-        varying = replace(drive, floor_v=None, high_a=0.0, shape=Table((0.0,), (drive.low_a,)))
-        if load := first(varying):
-            return Route((load,), Taper(drive.floor_v))
+        if drive.floor_v is None:
+            return Route((whole,))
+        # What cannot charge is a load, and has no voltage source with which to hold the floor itself.
+        is_load = whole.supply.refusal(Drive(-drive.low_a, -drive.low_a, ceiling_v=drive.floor_v), highest_v)
+        return Route((whole,), Taper(drive.floor_v) if is_load else None)
     if drive.shape and not played and drive.low_a < 0 < drive.high_a:
         up = replace(drive, low_a=0.0, floor_v=None, cutoff_v=None)
         down = replace(drive, high_a=0.0, ceiling_v=None)

@@ -47,6 +47,12 @@ class Turns:
         with self._lock:
             self._wired[channel] = {source: channel} if source else {}
 
+    def taken(self, source: str, channel: str) -> bool:
+        """Whether another channel has it."""
+        with self._lock:
+            users = (*self._held.items(), *self._wired.items())
+            return any(source in needs for other, needs in users if other != channel)
+
     def holders(self, thing: str) -> Needs:
         """What each channel that holds it wants of it."""
         with self._lock:

@@ -35,7 +35,6 @@ class Contact(NamedTuple):
 @dataclass(frozen=True)
 class Wiring:
     channel: str
-    poll_s: float
     instruments: tuple[Instrument, ...]  # in the order of the rig file, then the relay modules
     chambers: tuple[Chamber, ...]  # one at most, in a rig without mistakes
     mates: tuple[str, ...]  # the other channels in its chamber
@@ -56,7 +55,7 @@ class Wiring:
 
     def route(self, drive: Drive, highest_v: float) -> Route | str:
         usable = self.fixed if drive.firmware else self.instruments  # a program cannot wait its turn
-        return route(drive, usable, highest_v, self.poll_s)
+        return route(drive, usable, highest_v)
 
 
 def wire(rig: RigFile, channel: Channel, instruments: Mapping[str, Instrument]) -> Wiring:
@@ -69,7 +68,6 @@ def wire(rig: RigFile, channel: Channel, instruments: Mapping[str, Instrument]) 
     others = [each for each in rig.channels if each is not channel]
     return Wiring(
         channel.name,
-        rig.poll_every_s,
         tuple(instruments[name] for name in names),
         tuple(chambers),
         tuple(each.name for each in others if any(c.device.name in each.devices for c in chambers)),
@@ -135,9 +133,8 @@ def describe(drive: Drive) -> str:
     if drive.firmware:
         return f"run the firmware's {drive.firmware.name}"
     if drive.shape:
-        return f"{'play a sequence' if isinstance(drive.shape, Prbs) else 'vary the current'} " + (
-            f"from {drive.low_a:g} to {drive.high_a:g} A"
-        )
+        verb = "play a sequence" if isinstance(drive.shape, Prbs) else "vary the current"
+        return f"{verb} between {drive.low_a:g} and {drive.high_a:g} A"
     if drive.high_a > 0:
         return f"charge at {drive.high_a:g} A to {drive.ceiling_v:g} V"
     return f"discharge at {-drive.low_a:g} A"

@@ -22,6 +22,7 @@ class ModbusDevice:
         self.name, self.options, self.profile = name, options, profile
         self.measures = frozenset(field for key, field in SENSORS.items() if key in profile.registers)
         self.current_noise_a = profile.current_noise
+        self.is_shunt = profile.shunt or not profile.supplies
         self._sources = [
             Source(self, key, wiring)
             for key, wiring in profile.supplies.items()
@@ -99,13 +100,16 @@ class ModbusDevice:
     def close(self) -> None:
         self._unit.close()
 
-    def hold(self, *stages: Settings) -> None:
-        """Each stage is read back before the next is written, and all are watched from then on."""
+    def hold(self, settings: Settings) -> None:
+        """Sets them, reads them back, and watches them from then on."""
         with self._talking():
             self._beat()
-            for settings in stages:
-                self._unit.hold(settings)
-                self._expected.update(settings)
+            self._expected.update(settings)
+            self._unit.hold(settings)
+
+    def has_cut_off(self) -> bool:
+        with self._talking():
+            return "cut_off" in self.profile.registers and bool(self._unit.read(["cut_off"]).raw("cut_off"))
 
     def release(self, *parts: Settings) -> None:
         """Like `hold`, for switching off: it goes on past a failure, and writes even to a mute device."""

@@ -30,8 +30,6 @@ class Source:
             return "it runs no programs"
         if drive.low_a < 0 if charges else drive.high_a > 0:
             return f"it only {'charges' if charges else 'discharges'}"
-        if drive.floor_v is not None:
-            return "it cannot hold a voltage while discharging"
         if wiring.fixed:
             return _unlike(getattr(self._device.options, wiring.fixed), drive)
         amps, volts = max(drive.high_a, -drive.low_a), (drive.ceiling_v or 0) if charges else highest_v
@@ -55,7 +53,13 @@ class Source:
             (wiring.current, abs(outputs.current_a)),
         )
         self._device.unwatch(*wiring.off)
-        self._device.hold(levels, wiring.on)
+        self._device.hold(levels)
+        try:
+            self._device.hold(wiring.on)
+        except DeviceError:
+            # A worn battery can sag to the cut-off before the relay is read back.
+            if not (wiring.cutoff and self._device.has_cut_off()):
+                raise
         self.live = True
 
     def stop(self) -> None:
@@ -79,11 +83,15 @@ class Program:
             return "it runs only the cycler's own programs"
         if not self._start(drive):
             return f"its profile has no `{self._key(drive)}`"
-        charges = self._key(drive) != "capacity_test"
-        for each in self._device.profile.supplies.values():
-            needed = each.fixed == "external_load" or (each.fixed and charges)
-            if needed and not getattr(self._device.options, str(each.fixed)):
-                return f"the program needs the `{each.fixed}`, which the rig file does not give"
+        needs = {"external_load": drive.low_a}
+        if self._key(drive) != "capacity_test":
+            needs["bulk_charger"] = drive.high_a
+        for key in (each.fixed for each in self._device.profile.supplies.values() if each.fixed in needs):
+            assert key
+            if not (rated := getattr(self._device.options, key)):
+                return f"it needs the `{key}`, which the rig file does not give"
+            if not _near(needs[key], rated):
+                return f"its `{key}` is fixed at {rated.current:g} A, not {abs(needs[key]):g} A"
         return ""
 
     def deliver(self, outputs: Outputs) -> None:
@@ -146,12 +154,14 @@ class Chamber:
             raise DeviceError(f"{self.name}: it cannot hold {degc:g} °C, as {why}")
         else:
             self.device.unwatch(*self._wiring.off)
-            self.device.hold({"setpoint": degc} if self._thermostat is None else {}, self._wiring.on)
+            if self._thermostat is None:
+                self.device.hold({"setpoint": degc})
+            self.device.hold(self._wiring.on)
 
 
 def _unlike(rated: FixedLoad, drive: Drive) -> str:
     """How a drive differs from the one thing that a fixed source does."""
-    if drive.shape or abs(abs(drive.high_a) - rated.current) > 0.02 * rated.current:
+    if drive.shape or drive.floor_v or not _near(drive.high_a, rated):
         return f"it is fixed at {rated.current:g} A"
     if isinstance(rated, FixedCharger) and (
         abs((_rated_ceiling(drive) or 0) - rated.voltage) > 0.05
@@ -159,6 +169,10 @@ def _unlike(rated: FixedLoad, drive: Drive) -> str:
     ):
         return f"it is fixed at {rated.voltage:g} V and {rated.compensation * 1e3:g} mV/°C"
     return ""
+
+
+def _near(amps: float, rated: FixedLoad) -> bool:
+    return abs(abs(amps) - rated.current) <= 0.02 * rated.current
 
 
 def _rated_ceiling(drive: Drive) -> float | None:

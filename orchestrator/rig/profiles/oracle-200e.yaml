@@ -47,6 +47,7 @@ registers:
   program: {address: 17}
 
 current_noise: 150 mA
+shunt: true
 
 supplies:
   bulk charger:
