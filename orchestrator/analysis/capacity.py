@@ -33,12 +33,13 @@ class Leg:
     capacity_ah: float
     energy_wh: float
     mean_current_a: float
-    end_voltage_v: float
+    lowest_v: float
+    highest_v: float
 
 
 def rest_current(log: Log) -> float:
     """The current up to which the battery is resting: 3 % of the current that moves the slowest tenth of
-    the charge. That is above a sensor's offset, and below the tail of a constant-voltage charge."""
+    the charge. That is above a sensor's offset."""
     size = np.abs(log.current_a)
     moved = np.minimum(size[:-1], size[1:]) * np.diff(log.time_s)
     order = np.argsort(size[1:])
@@ -46,10 +47,22 @@ def rest_current(log: Log) -> float:
     return 0.03 * float(size[1:][order][np.searchsorted(total, total[-1] / 10)])
 
 
-def gaps(log: Log, rest_a: float) -> NDArray[np.intp]:
+def directions(log: Log, rest_a: float | None = None) -> Floats:
+    """1 for each row on charge, -1 on discharge and 0 at rest. Unless `rest_a` is given, the tail of a
+    constant-voltage step counts for as long as it falls smoothly, down to a fifth of the rest current."""
+    size, sign = np.abs(log.current_a), np.sign(log.current_a)
+    if rest_a is not None:
+        return np.asarray(sign * (size > rest_a))
+    rest_a = rest_current(log)
+    smooth = np.append(False, (sign[1:] == sign[:-1]) & (size[1:] > size[:-1] / 2)) & (size > rest_a / 5)
+    deciding = np.maximum.accumulate(np.arange(len(size)) * ((size > rest_a) | ~smooth))
+    return np.asarray(sign * (size[deciding] > rest_a))
+
+
+def gaps(log: Log, direction: Floats) -> NDArray[np.intp]:
     """The rows after which the log falls silent while current flows."""
     step = np.diff(log.time_s)
-    flowing = np.minimum(np.abs(log.current_a[:-1]), np.abs(log.current_a[1:])) > rest_a
+    flowing = direction[:-1] * direction[1:] != 0
     if not flowing.any():
         return np.flatnonzero(flowing)
     usual = np.quantile(step[flowing], 0.95, method="lower")
@@ -61,21 +74,19 @@ def legs(log: Log, rest_a: float | None = None) -> list[Leg]:
 
     A gap is bridged if the voltage carried on the way the current drives it; otherwise it ends the leg.
     """
-    rest_a = rest_current(log) if rest_a is None else rest_a
-    direction = np.sign(log.current_a) * (np.abs(log.current_a) > rest_a)
-    silent = gaps(log, rest_a)
+    direction = directions(log, rest_a)
+    silent = gaps(log, direction)
     breaks = silent[np.diff(log.voltage_v)[silent] * direction[silent] < 0]
     seconds = _seconds_per_row(log.time_s, direction, breaks)
     moved = np.concatenate([[0], np.cumsum(seconds * log.current_a)]) / 3600
     flowing = np.flatnonzero(direction)
     pieces = np.split(flowing, np.searchsorted(flowing, breaks, side="right"))
-    spans: list[tuple[int, int]] = []
-    largest = 0.0
-    while True:  # merging pulses makes larger legs, beside which more reversals are only pulses
-        spans = [s for rows in pieces for s in _swings(moved, direction, rows, SMALLEST_LEG * largest)]
-        before, largest = largest, max((abs(moved[b] - moved[a]) for a, b in spans), default=0.0)
-        if largest <= before:
-            return [_leg(log, seconds, a + np.flatnonzero(direction[a:b])) for a, b in spans]
+    # The deepest net discharge is the battery's size. Net charge is not: overcharge adds up over the cycles.
+    depths = [np.maximum.accumulate(moved[rows]) - moved[rows] for rows in pieces]
+    runs = np.flatnonzero(np.diff(direction, prepend=np.nan, append=np.nan))
+    size = np.concatenate([*depths, np.abs(np.diff(moved[runs]))]).max()
+    spans = [span for rows in pieces for span in _swings(moved, direction, rows, SMALLEST_LEG * size)]
+    return [_leg(log, seconds, start + np.flatnonzero(direction[start:end])) for start, end in spans]
 
 
 def _seconds_per_row(time_s: Floats, direction: Floats, breaks: NDArray[np.intp]) -> Floats:
@@ -110,7 +121,18 @@ def _swings(moved: Floats, direction: Floats, rows: NDArray[np.intp], least: flo
     return list(pairwise([*turns, high if rising else low]))
 
 
+def _without_offset(rows: NDArray[np.intp], log: Log, seconds: Floats) -> NDArray[np.intp]:
+    """Without the last rows, if the current drops to a fifth at once and they hardly count. That is a
+    sensor's offset, whereas the tail of a constant-voltage step falls smoothly."""
+    size = np.abs(log.current_a[rows])
+    moved = np.cumsum(size * seconds[rows])
+    highest_later = np.maximum.accumulate(size[::-1])[::-1]
+    ends = np.flatnonzero((highest_later[1:] < size[:-1] / 5) & (moved[:-1] > 0.997 * moved[-1]))
+    return rows[: ends[0] + 1] if len(ends) else rows
+
+
 def _leg(log: Log, seconds: Floats, rows: NDArray[np.intp]) -> Leg:
+    rows = _without_offset(_without_offset(rows, log, seconds)[::-1], log, seconds)[::-1]
     moved = seconds[rows] * log.current_a[rows]
     charge, duration = float(moved.sum()), float(seconds[rows].sum())
     return Leg(
@@ -121,8 +143,16 @@ def _leg(log: Log, seconds: Floats, rows: NDArray[np.intp]) -> Leg:
         capacity_ah=abs(charge) / 3600,
         energy_wh=abs(float(moved @ log.voltage_v[rows])) / 3600,
         mean_current_a=abs(charge) / duration,
-        end_voltage_v=float(log.voltage_v[rows[-1]]),
+        lowest_v=float(log.voltage_v[rows].min()),
+        highest_v=float(log.voltage_v[rows].max()),
     )
+
+
+def full_discharges(found: Sequence[Leg], margin: float) -> list[Leg]:
+    """The discharges that came within `margin` (a fraction) of the usual end voltage. Only those compare."""
+    discharges = [leg for leg in found if not leg.charging]
+    ends = sorted(leg.lowest_v for leg in discharges)
+    return [leg for leg in discharges if leg.lowest_v <= (1 + margin) * ends[len(ends) // 10]]
 
 
 def positive_charges(voltage_v: Floats, current_a: Floats) -> bool | None:
@@ -136,17 +166,15 @@ def positive_charges(voltage_v: Floats, current_a: Floats) -> bool | None:
     current, voltage = current_a / peak, voltage_v / span
     held = np.where(np.abs(np.diff(current)) < 0.1, (current[:-1] + current[1:]) / 2, 0)
     climb = float(held @ np.diff(voltage))
-    step, lag = 0.0, 1
-    while not step and lag < len(current) / 2:  # a smooth waveform only steps over many rows
+    noise = np.median(np.abs(np.diff(voltage)))
+    votes = {climb > 0} if abs(climb) > np.clip(6 * noise, 0.1, 0.9) else set()
+    for lag in (4**k for k in range(12) if 4**k < len(current) / 2):  # a smooth waveform steps over many rows
         di, dv = current[lag:] - current[:-lag], voltage[lag:] - voltage[:-lag]
         di, dv = di[np.abs(di) > 0.25], dv[np.abs(di) > 0.25]
-        step = float(di @ dv / np.sqrt((di @ di) * (dv @ dv))) if dv.any() else 0.0
-        lag *= 4
-    noise = np.median(np.abs(np.diff(voltage)))
-    votes = {
-        vote > 0 for vote, least in ((step, 0.4), (climb, max(0.1, min(6 * noise, 0.9)))) if abs(vote) > least
-    }
-    return bool(votes.pop()) if len(votes) == 1 else None
+        if dv @ dv > 0.02**2 * len(dv) and abs(di @ dv) > 0.4 * np.sqrt((di @ di) * (dv @ dv)):
+            votes.add(bool(di @ dv > 0))
+            break
+    return votes.pop() if len(votes) == 1 else None
 
 
 def peukert(currents_a: Sequence[float] | Floats, capacities_ah: Sequence[float] | Floats) -> float | None:

@@ -18,7 +18,7 @@ from scipy.special import stdtr, stdtrit
 from orchestrator.analysis.excitation import Floats
 
 FEWEST_POINTS = 6
-CONFIDENCE = 0.9
+QUANTILES = (0.5, 0.05, 0.95)
 HORIZON = 20  # the forecast looks ahead this many times the span that was measured
 MOST_POINTS = 120  # longer series are averaged down to this many
 # Exponent and prior weight: film growth goes as √n, steady wear as n, and a failing battery faster.
@@ -43,7 +43,7 @@ class Forecast:
     """`verdict` says it in a sentence, and says why when `end_of_life_cycle` is None.
 
     When `observed`, the interval runs from the first cycle below the limit to the one from which capacity
-    stays below. Otherwise it is the 90 % interval, whose far end is None if it lies past the horizon.
+    stays below. Otherwise it is the 90 % interval, whose far end is None if the fade may yet stop.
     """
 
     verdict: str
@@ -83,10 +83,17 @@ def forecast(
     ahead = np.geomspace(1, 1 + 50 * HORIZON, 400)[1:] / 50 + 0.98  # dense near the last cycle
     at = np.concatenate([np.linspace(0, 1, 60), ahead])
     x, y = _thinned((cycle - cycle[0]) / span), _thinned(capacity / capacity.max())
-    band = _trend(x, y, at, start=max(cycle[0], 0) / span) * capacity.max()
+    paths = _paths(x, y, at, start=max(cycle[0], 0) / span) * capacity.max()
     at = cycle[0] + at * span
     line = _straight_line(cycle, capacity, end_of_life_ah)
-    result = observed or _ahead(at, band, cycle[-1], end_of_life_ah, falling=line is not None)
+    future = at >= cycle[-1] - 1e-6
+    result = observed or Forecast("Cannot tell yet: capacity has not fallen by more than its scatter.")
+    if not observed and line is not None:
+        result = _ahead(at[future], paths[:, future], end_of_life_ah)
+        if result.interval:  # draw the paths that the forecast rests on
+            paths[:, future] = np.minimum.accumulate(paths[:, future], axis=1)
+            paths = paths[paths[:, -1] < end_of_life_ah]
+    band = np.quantile(paths, QUANTILES, axis=0)
     drawn = at <= max(cycle[-1], result.end_of_life_cycle or 0) * (1.001 if observed else 1.1)
     knee = _knee(x, y)
     return replace(
@@ -108,24 +115,24 @@ def _observed(cycle: Floats, below: NDArray[np.bool_]) -> Forecast | None:
     return Forecast(f"End of life was reached at cycle {first}.{recovery}", first, True, (first, for_good))
 
 
-def _ahead(at: Floats, band: Floats, last_cycle: float, limit_ah: float, falling: bool) -> Forecast:
-    if not falling:
-        return Forecast("Cannot tell yet: capacity has not fallen by more than its scatter.")
-    future = at >= last_cycle - 1e-6
-    middle, early, late = (_crossing(at[future], curve[future], limit_ah) for curve in band)
-    if middle is None or early is None:
+def _ahead(at: Floats, paths: Floats, limit_ah: float) -> Forecast:
+    """Batteries do not heal, so paths that never reach the limit are set aside, unless they are many."""
+    ends = [end for path in paths if (end := _crossing(at, path, limit_ah))]
+    if len(ends) < len(paths) / 2:
         return Forecast(f"Cannot tell yet: the trend stays above the limit beyond cycle {at[-1]:.0f}.")
-    spread = f"{early} to {late}" if late else f"{early} or later"
-    verdict = f"End of life is forecast at cycle {middle} ({CONFIDENCE * 100:.0f} % interval: {spread})."
-    return Forecast(verdict, middle, False, (early, late))
+    middle, early, late = (round(cycle) for cycle in np.quantile(ends, QUANTILES))
+    bounded = len(ends) > 0.75 * len(paths)
+    spread = f"{early} to {late}" if bounded else f"{early} or later"
+    verdict = f"End of life is forecast at cycle {middle} (90 % interval: {spread})."
+    return Forecast(verdict, middle, False, (early, late if bounded else None))
 
 
-def _crossing(at: Floats, curve: Floats, limit: float) -> int | None:
-    """The first whole cycle after `at[0]` at which the curve is below the limit."""
-    if not (curve < limit).any():
+def _crossing(at: Floats, path: Floats, limit: float) -> int | None:
+    """The first whole cycle after `at[0]` at which the path is below the limit."""
+    k = int((path < limit).argmax())
+    if path[k] >= limit:
         return None
-    k = int((curve < limit).argmax())
-    exact = np.interp(limit, curve[[k, k - 1]], at[[k, k - 1]]) if k else at[0]
+    exact = np.interp(limit, path[[k, k - 1]], at[[k, k - 1]]) if k else at[0]
     return math.floor(exact + 1e-6) + 1
 
 
@@ -143,8 +150,8 @@ def _thinned(values: Floats) -> Floats:
     return np.array([part.mean() for part in np.array_split(values, min(len(values), MOST_POINTS))])
 
 
-def _trend(x: Floats, y: Floats, at: Floats, start: float) -> Floats:
-    """Median, low and high of the trend at `at`. x runs from 0 to 1, and cycle 0 lies `start` before it."""
+def _paths(x: Floats, y: Floats, at: Floats, start: float) -> Floats:
+    """Likely trends at `at`, one to a row. x runs from 0 to 1, and cycle 0 lies `start` before it."""
     freedom = len(x) - 2
     evidence, means, scales = [], [], []
     for level, slope in product(LEVEL_WANDER, SLOPE_WANDER):
@@ -168,8 +175,7 @@ def _trend(x: Floats, y: Floats, at: Floats, start: float) -> Floats:
     draws = (np.arange(1000) + 0.5) / 1000
     model = np.searchsorted(weight.cumsum() / weight.sum(), draws)
     deviate = stdtrit(freedom, (draws * 1000 * 0.618033988749895) % 1)
-    paths = np.array(means)[model] + deviate[:, None] * np.array(scales)[model]
-    return np.quantile(paths, [0.5, (1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2], axis=0)
+    return np.asarray(np.array(means)[model] + deviate[:, None] * np.array(scales)[model])
 
 
 def _shape(x: Floats, exponent: float, start: float) -> Floats:

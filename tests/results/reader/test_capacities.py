@@ -1,0 +1,42 @@
+import pytest
+from pytest import approx
+
+from orchestrator.errors import BadInput
+from orchestrator.results.reader.capacities import read_capacities
+from orchestrator.results.reader.source import Hints
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text):
+        (tmp_path / "fade.csv").write_text(text)
+        cycles, capacities, _ = read_capacities(tmp_path / "fade.csv", Hints())
+        return cycles.tolist(), capacities.tolist()
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,2.0\n2,1.9\n3,1.8\n4,1.7",
+        "Cycle No.;Charge Capacity (mAh);Discharge Capacity (mAh)\n4;1;1700\n3;1;1800\n2;1;1900\n1;1;2000",
+        "cycle,capacity\n1,-2.0\n2,-1.9\n2,-1.9\n3,-1.8\n4,-1.7",
+        "cycle,capacity\n1,2.0\n2,1.9\n3,1.8\n1,1.7",
+        "step,group,cycle,capacity_ah,soh\n5,1,,2.0,1\n9,2,,1.9,0.95\n13,3,,1.8,0.9\n17,4,,1.7,0.85",
+    ],
+)
+def test_every_form_gives_the_same_series(read, text):
+    assert read(text) == ([1, 2, 3, 4], approx([2, 1.9, 1.8, 1.7]))
+
+
+def test_two_batteries_in_one_file_are_refused(read):
+    with pytest.raises(BadInput, match=r"csv:5: cycle 1 comes again"):
+        read("cell,cycle,capacity\na,1,2.0\na,2,1.9\na,3,1.8\nb,1,2.01\nb,2,1.9")
+
+
+def test_a_log_gives_its_full_discharges(read):
+    legs = [(-1, 4, 3), (1, 3, 4), (-1, 4, 3), (1, 3, 4), (-1, 4, 3.6)]
+    rows = [(v0 + (v1 - v0) * k / 99, amps) for amps, v0, v1 in legs for k in range(100)]
+    text = "t,v,i\n" + "".join(f"{36 * k},{volts},{amps}\n" for k, (volts, amps) in enumerate(rows))
+    assert read(text) == ([1, 2], approx([1, 1], rel=0.01))
