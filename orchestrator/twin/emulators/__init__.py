@@ -1,0 +1,1 @@
+"""Instruments in software: Modbus and SCPI servers in front of the simulated batteries and chambers."""

@@ -1,0 +1,142 @@
+"""Any Modbus device, as its register map describes it. It has no quirks and runs no firmware programs."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from math import inf
+
+from orchestrator.rig.modbus.profile import DEGREES, Register, RegisterMap, Settings, SupplyMap
+from orchestrator.twin.chamber import ROOM_DEGC
+from orchestrator.twin.emulators.modbus import ILLEGAL_ADDRESS, ILLEGAL_VALUE, Refused, Unit
+from orchestrator.twin.emulators.wiring import Source, steady
+
+BROKEN_DEGC = {"thermistor_open": -273.0, "thermistor_short": 1000.0}
+
+
+class Mapped(Unit):
+    TABLES = ("holding", "input", "coil", "discrete")
+
+    @property
+    def map(self) -> RegisterMap:
+        return self.wiring.rig.maps[self.name]
+
+    def power_up(self) -> None:
+        self.powers_battery = bool(self.map.supplies)
+        registers = self.map.registers
+        self.state = {key: 0 for register in registers.values() for key in _keys(register)} | {"quiet_s": 0.0}
+        for name, register in registers.items():
+            self._put({name: 0} if register.is_bit else {})
+            if register.decimals:
+                self._put({register.decimals: 1})
+            if register.degrees:
+                self._put({register.degrees: next(iter(registers[register.degrees].names))})
+        self._all_off()
+
+    def registers(self, table: str) -> Mapping[int, int]:
+        cell, faults = self.cell, self.world.faults
+        chamber = self.wiring.chambers.get(self.name) or (cell and cell.chamber)
+        broken = [degc for kind, degc in BROKEN_DEGC.items() if kind in faults]
+        self._put(
+            {
+                "voltage": self.measure(self.voltage_v, 1e-4, 2),
+                "current": sum(
+                    self.wiring.current_from(self.name, f"{self.name} {n}") for n in self.map.supplies
+                ),
+                "battery_temperature": broken[0] if broken else cell.degc if cell else ROOM_DEGC,
+                "chamber_temperature": chamber.degc if chamber else ROOM_DEGC,
+                "estop": "estop" in faults,
+            }
+        )
+        places = ((key.partition(" "), word) for key, word in self.state.items())
+        return {int(address): word for (kind, _, address), word in places if kind == table}
+
+    def write(self, table: str, address: int, words: Sequence[int], single: bool) -> None:
+        written = {f"{table} {at}": word for at, word in enumerate(words, address)}
+        if not written.keys() <= self.state.keys():
+            raise Refused(ILLEGAL_ADDRESS)
+        before, self.state = self.state, self.state | written
+        if (firmware := self.map.firmware) and not self._holds(firmware.off):
+            self.state = before
+            raise Refused(ILLEGAL_VALUE)
+        named = {name for name, each in self.map.registers.items() if _keys(each)[0] in written}
+        if self.map.heartbeat and self.map.heartbeat.to in named:
+            self.state["quiet_s"] = 0.0
+        if any(supply.cutoff and named & supply.on.keys() for supply in self.map.supplies.values()):
+            self._put({"cut_off": 0})
+
+    def drive(self) -> None:
+        on = {name: self._source(each) for name, each in self.map.supplies.items() if self._holds(each.on)}
+        self.wiring.offer(self.name, {f"{self.name} {name}": each for name, each in on.items() if each})
+        self.wiring.close_relays(
+            self.name, {name for name in self.map.registers if self._get(name) == 1} & self._contacts()
+        )
+        setpoint = self._get("setpoint") if "setpoint" in self.map.registers else self.options.thermostat
+        self.wiring.heat(
+            self.name, setpoint if self.map.chamber and self._holds(self.map.chamber.on) else None
+        )
+
+    def tick(self, seconds: float) -> float:
+        patience_s = inf
+        if heartbeat := self.map.heartbeat:
+            self.state["quiet_s"] += seconds
+            if (patience_s := heartbeat.timeout - self.state["quiet_s"]) < 1e-6:
+                patience_s = inf
+                self._all_off()
+        for supply in self.map.supplies.values():
+            if supply.cutoff and self._holds(supply.on):
+                patience_s = min(patience_s, self.patience(self._get(supply.cutoff)))
+                if self.voltage_v <= self._get(supply.cutoff):
+                    self._put({**supply.off, "cut_off": 1})
+        if heartbeat or self.map.supplies:
+            self.drive()
+        return patience_s
+
+    def _contacts(self) -> set[str]:
+        contacts = (each for channel in self.wiring.rig.channels for each in channel.relays.values())
+        return {each.relay for each in contacts if each.device == self.name}
+
+    def _source(self, supply: SupplyMap) -> Source | None:
+        if supply.current is None:
+            return self.fixed_source(str(supply.fixed))
+        current_a = min(self._get(supply.current), supply.max_current)
+        return steady(current_a, self._get(supply.ceiling)) if supply.ceiling else steady(-current_a)
+
+    def _all_off(self) -> None:
+        for part in (*self.map.supplies.values(), self.map.chamber, self.map.firmware):
+            self._put(part.off if part else {})
+
+    def _holds(self, settings: Settings) -> bool:
+        return all(
+            abs((self._get(name) - value) / self._scaling(name)[0]) < 0.5 for name, value in settings.items()
+        )
+
+    def _scaling(self, name: str) -> tuple[float, float]:
+        """The size of one count, and the value of none, in SI units and °C."""
+        register = self.map.registers[name]
+        shift = 10 ** min(self._get(register.decimals), 9) if register.decimals else 1
+        gain, zero = DEGREES["degC"]
+        if register.degrees:
+            gain, zero = DEGREES[
+                self.map.registers[register.degrees].names.get(int(self._get(register.degrees)), "degC")
+            ]
+        return register.scale / shift / gain, (register.offset / shift - zero) / gain
+
+    def _get(self, name: str) -> float:
+        register, (count, zero) = self.map.registers[name], self._scaling(name)
+        return register.decode([self.state[key] for key in _keys(register)]) * count + zero
+
+    def _put(self, values: Mapping[str, float]) -> None:
+        """Names that the map lacks are passed over. What does not fit reads as the register's end."""
+        for name, value in values.items():
+            if register := self.map.registers.get(name):
+                keys, (count, zero) = _keys(register), self._scaling(name)
+                raw = (value - zero) / count
+                for nearest in (raw, *([0x7FFF] if raw > 0 else [-0x8000, 0])):
+                    with suppress(ValueError):
+                        self.state |= dict(
+                            zip(keys, register.encode(nearest, self.state[keys[0]]), strict=True)
+                        )
+                        break
+
+
+def _keys(register: Register) -> list[str]:
+    return [f"{register.table} {register.address + word}" for word in range(register.width)]

@@ -1,0 +1,147 @@
+"""What Modbus devices share: frames, function codes and exceptions."""
+
+import struct
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+from pymodbus.framer import FramerRTU, FramerSocket
+from pymodbus.pdu import DecodePDU
+
+from orchestrator.rig.modbus.options import ModbusOptions
+from orchestrator.twin.emulators.emulator import Emulator
+from orchestrator.twin.emulators.ports import Answer
+from orchestrator.twin.emulators.wiring import Source, steady
+
+VENDOR = "orchestrator emulator"
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, NO_SUCH_UNIT = 1, 2, 3, 11
+TABLES = {
+    1: "coil",
+    2: "discrete",
+    3: "holding",
+    4: "input",
+    5: "coil",
+    6: "holding",
+    15: "coil",
+    16: "holding",
+}
+
+
+class Refused(Exception):
+    """A request that is answered with this exception code."""
+
+
+class Unit(Emulator[ModbusOptions]):
+    TABLES: ClassVar[tuple[str, ...]] = ("holding",)
+
+    def registers(self, table: str) -> Mapping[int, int]:
+        """All that can be read now, by address."""
+        raise NotImplementedError
+
+    def write(self, table: str, address: int, words: Sequence[int], single: bool) -> None:
+        """Raises Refused, having changed nothing."""
+        raise NotImplementedError
+
+    def read(self, table: str, addresses: range) -> list[int]:
+        registers = self.registers(table)
+        try:
+            return [registers[address] & 0xFFFF for address in addresses]
+        except KeyError:
+            raise Refused(ILLEGAL_ADDRESS) from None
+
+    def fixed_source(self, key: str) -> Source | None:
+        """The bulk charger or the external load, if the rig file rates one."""
+        if key == "external_load":
+            return steady(-load.current) if (load := self.options.external_load) else None
+        if not ((bulk := self.options.bulk_charger) and (cell := self.cell)):
+            return None
+        return steady(bulk.current, round(bulk.voltage + bulk.compensation * (cell.degc - 20), 3))
+
+    def execute(self, request: bytes) -> bytes:
+        function = request[0]
+        try:
+            if function == 43:
+                return request[:1] + self._identify(request[1:])
+            if (table := TABLES.get(function)) not in self.TABLES:
+                raise Refused(ILLEGAL_FUNCTION)
+            address, count = struct.unpack_from(">HH", request, 1)
+            if function <= 4:
+                data = self._read(table, address, count)
+                return bytes((function, len(data))) + data
+            self.write(table, address, _written(function, count, request[6:]), function <= 6)
+        except (Refused, struct.error) as error:
+            return bytes((function | 0x80, error.args[0] if isinstance(error, Refused) else ILLEGAL_VALUE))
+        self.drive()
+        return request[:5]
+
+    def _read(self, table: str, address: int, count: int) -> bytes:
+        bits = table in ("coil", "discrete")
+        if not 1 <= count <= (2000 if bits else 125):
+            raise Refused(ILLEGAL_VALUE)
+        values = self.read(table, range(address, address + count))
+        if bits:
+            return sum(bit << place for place, bit in enumerate(values)).to_bytes((count + 7) // 8, "little")
+        return struct.pack(f">{count}H", *values)
+
+    def _identify(self, request: bytes) -> bytes:
+        if request[:1] != b"\x0e":
+            raise Refused(ILLEGAL_FUNCTION)
+        if request[1:2] not in (b"\x01", b"\x02", b"\x03"):
+            raise Refused(ILLEGAL_VALUE)
+        product = self.options.profile.rpartition("/")[2][:64]
+        objects = [text.encode("ascii", "replace") for text in (VENDOR, product, "1")]
+        listed = b"".join(bytes((index, len(each))) + each for index, each in enumerate(objects))
+        return request[:2] + bytes((1, 0, 0, len(objects))) + listed  # basic level, nothing follows
+
+
+def _written(function: int, count: int, data: bytes) -> Sequence[int]:
+    """In a single write, the value stands where a multiple write has its count."""
+    if function == 6:
+        return [count]
+    if function == 5 and count in (0, 0xFF00):
+        return [count & 0x100 and 1]
+    if function == 15 and 1 <= count <= 1968 and len(data) == (count + 7) // 8:
+        return [int.from_bytes(data, "little") >> place & 1 for place in range(count)]
+    if function == 16 and 1 <= count <= 123:
+        return struct.unpack(f">{count}H", data)
+    raise Refused(ILLEGAL_VALUE)
+
+
+class Bus:
+    """The units behind one port."""
+
+    def __init__(self, rtu: bool) -> None:
+        self.rtu = rtu
+        self.units: dict[int, Unit] = {}
+        self._framer = (FramerRTU if rtu else FramerSocket)(DecodePDU(is_server=True))
+
+    def answer(self, heard: bytes) -> Answer:
+        used, number, transaction, request = self._framer.decode(heard)
+        if not request:
+            return Answer(used or len(heard) * (len(heard) > 260))  # no frame is longer
+        if number == 0:  # a broadcast, which gets no reply
+            for each in self.units.values():
+                if not each.deaf:
+                    each.execute(request)
+            return Answer(used)
+        unit = self.units.get(number)
+        if unit is None and not self.rtu:
+            refusal = bytes((request[0] | 0x80, NO_SUCH_UNIT))
+            return Answer(used, self._framer.encode(refusal, number, transaction))
+        if unit is None or unit.deaf:
+            return Answer(used)
+        return unit.deliver(used, self._framer.encode(unit.execute(request), number, transaction))
+
+
+def signed(word: int) -> int:
+    return word - 0x10000 if word & 0x8000 else word
+
+
+def float_words(value: float) -> tuple[int, int]:
+    """High word first."""
+    high, low = struct.unpack(">HH", struct.pack(">f", value))
+    return high, low
+
+
+def words_float(high: int, low: int) -> float:
+    value: float = struct.unpack(">f", struct.pack(">HH", high, low))[0]
+    return value
