@@ -29,9 +29,9 @@ off:
 levels:
   - "DV {channel},0,{volts},{amps}"
 measure:                           # the mask is overflow, oscillation and invalid; a first reading may be stale
-  - {ask: "TV {channel},0", reply: "{status}??{volts}", mask: 67}
-  - {ask: "TV {channel},0", reply: "{status}??{volts}", mask: 67}
-  - {ask: "TV {return_channel},0", reply: "{status}??{return_volts}", mask: 67}
-  - {ask: "TV {return_channel},0", reply: "{status}??{return_volts}", mask: 67}
-  - {ask: "TI {channel},0", reply: "{status}??{amps}", mask: 67}
-  - {ask: "TI {channel},0", reply: "{status}??{amps}", mask: 67}
+  - {ask: "TV {channel},0", reply: ["{status}?V{volts}", "{status}?Z*"], mask: 67}
+  - {ask: "TV {channel},0", reply: ["{status}?V{volts}", "{status}?Z*"], mask: 67}
+  - {ask: "TV {return_channel},0", reply: ["{status}?V{return_volts}", "{status}?Z*"], mask: 67}
+  - {ask: "TV {return_channel},0", reply: ["{status}?V{return_volts}", "{status}?Z*"], mask: 67}
+  - {ask: "TI {channel},0", reply: ["{status}?I{amps}", "{status}?Z*"], mask: 67}
+  - {ask: "TI {channel},0", reply: ["{status}?I{amps}", "{status}?Z*"], mask: 67}

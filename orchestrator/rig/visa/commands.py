@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, cached_property
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -67,24 +67,24 @@ class Command(Strict):
             raise ValueError("`mask` needs `{status}` in the `reply`")
         return self
 
-    @property
+    @cached_property
     def needs(self) -> frozenset[str]:
         """The numbers that go into it."""
         return fields(self.send or "") | fields(self.ask or "")
 
-    @property
+    @cached_property
     def gives(self) -> frozenset[str]:
         """The numbers in its reply."""
         return frozenset().union(*map(fields, self.reply))
 
     def parse(self, answer: str) -> dict[str, float] | None:
-        """The numbers in an answer, or None if it fits no `reply`. Overflowed or flagged ones are NaN."""
+        """The numbers in an answer, or None if it fits no `reply`. Missing or flagged ones are NaN."""
         for template in self.reply:
             if (numbers := _match(template, answer)) is not None:
                 status = numbers.get("status", 0.0)
                 if self.mask and (math.isnan(status) or int(status) & self.mask):
-                    return dict.fromkeys(numbers, math.nan)
-                return numbers
+                    numbers = {}
+                return dict.fromkeys(self.gives, math.nan) | numbers
         return None
 
 

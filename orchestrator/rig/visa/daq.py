@@ -108,9 +108,9 @@ class Daq(Instrument):
             self._take = _Take(outputs.take, shape, played, sample_hz, points, range_v)
 
     def stop(self) -> None:
-        with self._session():
+        with self._link.lock:
             self._take, self._lost = None, ""
-            self._halt()
+            self._insist(self._halt)
 
     off = stop
 

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 from orchestrator.rig.protocols import DeviceError, Identity
@@ -48,6 +48,19 @@ class Instrument:
                 if isinstance(error, Refused | LinkError):
                     raise DeviceError(f"{self.name} ({self._address}): {error}") from error
                 raise
+
+    def _insist(self, switch_off: Callable[[], None]) -> None:
+        """An old connection may have died unnoticed, which is no reason to leave a source on."""
+        with self._link.lock:
+            was_open = self._link.is_open
+            try:
+                with self._session():
+                    switch_off()
+            except DeviceError:
+                if self._link.is_open or not was_open:
+                    raise
+                with self._session():
+                    switch_off()
 
     @property
     def _configured(self) -> bool:

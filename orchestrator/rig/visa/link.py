@@ -39,6 +39,12 @@ class Link:
         self._models = {_squeeze(model) for model in profile.model}
         self._resource: Any = None
         self._identity: Identity | None = None
+        self._owed = False  # an identity was asked for in vain, and may yet arrive
+        self._tangled = False  # and another reply may be behind that one
+
+    @property
+    def is_open(self) -> bool:
+        return self._resource is not None
 
     def connect(self) -> Identity:
         if self._resource is None or self._identity is None:
@@ -53,7 +59,12 @@ class Link:
             return self.connect()
         query = self._profile.identify
         self.send(query)
-        text = next((line for line in self._lines(query) if _IDENTITY.match(line)), "")
+        owed, self._owed = self._owed, True
+        text = next(line for line in self._lines(query) if _IDENTITY.match(line))
+        if self._tangled:  # this may be the old identity, so wait for silence
+            with suppress(LinkError):
+                list(self._lines(query))
+        self._owed, self._tangled = owed and not self._tangled, False
         if not self._is_identity(text):
             raise LinkError(f"it says it is `{text}`, but the profile is for the {self._profile.model[0]}")
         if self._identity and _unit(self._identity.text) != _unit(text):
@@ -77,7 +88,9 @@ class Link:
     def ask(self, query: str, stray: str | None = None) -> str:
         """A second identity is the answer to a try that timed out, and is passed over like `stray`."""
         self.send(query)
+        self._tangled = self._owed
         reply = next(line for line in self._lines(query) if line != stray and not self._is_identity(line))
+        self._owed = self._tangled = False
         # A stray with no terminator of its own runs into the next reply.
         return reply.removeprefix(stray) if stray and reply.startswith((f"{stray}-", f"{stray}+")) else reply
 

@@ -112,12 +112,9 @@ class Source(Instrument):
 
     def off(self) -> None:
         opens = self._profile.open_when_off
-        with self._session():
+        with self._link.lock:
             self._delivery, self._lost, self._set_up_on = None, "", 0
-            if opens is True or opens in self._features:
-                self._switch_off()
-            else:
-                self._go_idle()
+            self._insist(self._switch_off if opens is True or opens in self._features else self._go_idle)
 
     def read(self) -> Measured:
         with self._session():

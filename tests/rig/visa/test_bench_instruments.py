@@ -264,7 +264,7 @@ def test_e5270b_between_two_channels(wired):
     with peer.expects(connect, idle, e5270b_poll(), "DV 2,0,3,0.05", clean, e5270b_poll()):
         smu.deliver(sine(-0.05))
         assert smu.read() == Measured(pytest.approx(3.796), -0.05)
-    with peer.expects(e5270b_poll("064BZ+3.795850E+00", "001BI+1.000000E-01")):
+    with peer.expects(e5270b_poll("000Bz+3.795850E+00", "001BI+1.000000E-01")):
         measured = smu.read()
     assert math.isnan(measured.voltage_v)
     assert math.isnan(measured.current_a)

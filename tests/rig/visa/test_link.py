@@ -56,6 +56,16 @@ def test_a_late_identity_is_not_the_next_answer(meter, terminal):
         assert device.read().battery_degc == 22.0
 
 
+def test_a_late_reply_behind_a_late_identity_is_not_the_next_answer(meter):
+    device, peer = meter(terminal=True, timeout="0.3 s")
+    identity = b"ACME,T1,7,1.0\n"
+    for script in (["*IDN?"], [IDN, "ERR?"]):  # the second gets the first's identity
+        with peer.expects(*script), pytest.raises(DeviceError):
+            device.read()
+    with peer.expects((b"*IDN?", identity + b"0\n" + identity), SET_UP, "T? 1 -> 22.0"):
+        assert device.read().battery_degc == 22.0
+
+
 @both_cables
 @pytest.mark.parametrize("noise", [b"2\xff\x003.0\n", b"nan\n", b"1_0\n", b"22.0,1\n", b"22.", b"7" * 3000])
 def test_noise_is_an_error_and_the_next_poll_recovers(meter, terminal, noise):

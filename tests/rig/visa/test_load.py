@@ -3,7 +3,7 @@
 import pytest
 
 from orchestrator.rig.protocols import DeviceError, Measured
-from tests.rig.visa.scripted import discharge
+from tests.rig.visa.scripted import HANG_UP, discharge
 
 IDN = "*IDN? -> RIGOL TECHNOLOGIES,DL3021,DL3A204800938,00.01.05.00.01"
 CLEAN = 'SYST:ERR? -> 0,"No error"'
@@ -163,6 +163,13 @@ def test_off_is_the_first_command_and_is_read_back(wired):
     with peer.expects(IDN, stuck, CLEAN), pytest.raises(DeviceError, match="gives `1` after"):
         load.off()
     with peer.expects(OFF):
+        load.off()
+
+
+def test_off_tries_a_new_connection_if_the_old_one_is_dead(wired):
+    load, peer = wired("rigol-dl3021", timeout="0.3 s")
+    with peer.expects(IDN, (b":SOUR:INP:STAT OFF", HANG_UP), IDN, OFF):
+        load.identify()
         load.off()
 
 
