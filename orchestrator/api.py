@@ -1,0 +1,70 @@
+"""Stored runs, for a notebook or a script.
+
+>>> import pandas as pd
+>>> from orchestrator.api import open_run
+>>> run = open_run("last", db="orchestrator.db")
+>>> pd.DataFrame(run.table("capacity"))
+"""
+
+import os
+from dataclasses import dataclass, field
+from datetime import datetime
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sqlalchemy import Engine
+
+from orchestrator.results.health import Health, health
+from orchestrator.results.history import snapshot
+from orchestrator.results.summary import summary
+from orchestrator.results.tables import TABLES, read_table
+from orchestrator.store.database import open_database
+from orchestrator.store.runs import find_run
+
+__all__ = ["StoredRun", "open_run"]
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    """Each call reads the run as it is at that moment, so this also follows one that is under way."""
+
+    id: int
+    name: str
+    simulated: bool
+    _engine: Engine = field(repr=False)
+
+    tables = tuple(TABLES)
+
+    def table(self, name: str, step: int | None = None) -> dict[str, NDArray[Any]]:
+        """The columns of an exported table, as `pandas.DataFrame` takes them. Times are UTC."""
+        with snapshot(self._engine) as connection:
+            sheet = read_table(connection, find_run(connection, str(self.id)), name, step)
+            kinds, rows = sheet.columns.values(), iter(sheet.rows)
+            parts = [[_array((), kind) for kind in kinds]]
+            while batch := list(islice(rows, 20_000)):  # arrays take a tenth of the memory of rows
+                parts.append([_array(*each) for each in zip(zip(*batch, strict=True), kinds, strict=True)])
+        return dict(zip(sheet.columns, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+
+    def summary(self) -> dict[str, Any]:
+        return summary(self._engine, self.id)
+
+    def health(self) -> Health:
+        return health(self._engine, self.id)
+
+
+def open_run(which: int | str = "last", db: str | os.PathLike[str] | None = None) -> StoredRun:
+    """`which` is an id, a campaign's name or "last"; `db` is as for `--db`."""
+    engine = open_database(db)
+    with snapshot(engine) as connection:
+        run = find_run(connection, str(which))
+    return StoredRun(run.id, run.name, run.simulated, engine)
+
+
+def _array(values: tuple[Any, ...], kind: type) -> NDArray[Any]:
+    if kind is datetime:
+        return np.array([round(each * 1e6) for each in values], dtype="datetime64[us]")
+    if kind is int and None in values:  # a counter outside its loop, which becomes NaN
+        kind = float
+    return np.array(values, dtype=object if kind is str else kind)

@@ -1,0 +1,86 @@
+"""`orchestrator export` and `orchestrator analyze run`: what a stored run holds."""
+
+import os
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from orchestrator.cli.options import Db, Json
+
+
+class Format(StrEnum):
+    csv = "csv"
+    parquet = "parquet"
+    bdf = "bdf"
+    tvi = "tvi"
+    impedance = "impedance"
+
+
+def export(
+    run: Annotated[str, Argument(help="An id, a campaign's name or `last`.")],
+    table: Annotated[
+        str,
+        Argument(
+            help="samples, steps, capacity, spectra, fits, events, cycles, groups, measurements, captures, "
+            "campaigns or starts."
+        ),
+    ],
+    form: Annotated[
+        Format | None,
+        Option("--format", case_sensitive=False, help="Default: by the file's ending, and else csv."),
+    ] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", readable=False, help="Default: standard output.")
+    ] = None,
+    step: Annotated[int | None, Option(metavar="N", help="Only this step.")] = None,
+    db: Db = None,
+) -> None:
+    """Write one of a run's tables, also while the run goes on."""
+    from orchestrator.results import export as exports
+    from orchestrator.store.database import open_database
+
+    engine = open_database(db)
+    try:
+        found = exports.export(engine, run, table, form, None if output == Path("-") else output, step)
+    except BrokenPipeError:  # as after `| head`; Python would complain again when it flushes at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return
+    finally:
+        engine.dispose()
+    if found.simulated and exports.format_of(form, output) == "tvi":
+        typer.echo("These samples are simulated, and a .tvi file has no place to say so.", err=True)
+
+
+def analyze_run(
+    runs: Annotated[
+        list[str],
+        Argument(
+            metavar="RUN...", help="An id, a campaign's name or `last`. More runs calibrate the estimator."
+        ),
+    ],
+    redo: Annotated[
+        bool, Option("--redo", help="First work out the run again from its raw captures.")
+    ] = False,
+    as_json: Json = False,
+    db: Db = None,
+) -> None:
+    """A stored run's health: capacity, impedance, the onset of failure and the end of life."""
+    from orchestrator.results.findings import print_health
+    from orchestrator.results.history import snapshot
+    from orchestrator.results.measurements import reanalyse
+    from orchestrator.store.database import open_database
+    from orchestrator.store.runs import find_run
+
+    engine = open_database(db)
+    try:
+        with snapshot(engine) as connection:
+            ids = [find_run(connection, each).id for each in runs]
+        if redo:
+            typer.echo(f"Analysed {reanalyse(engine, ids[0])} steps again.", err=True)
+        print_health(engine, ids, as_json)
+    finally:
+        engine.dispose()

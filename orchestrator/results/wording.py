@@ -1,0 +1,49 @@
+"""Results in words and in strict JSON."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+# Each quantity's name in a sentence, its scale and its unit.
+FIGURES = {
+    "resistance_ohm": ("resistance", 1e3, " mΩ"),
+    "ri_ohm": ("Ri", 1e3, " mΩ"),
+    "rt_ohm": ("Rt", 1e3, " mΩ"),
+    "cs_f": ("Cs", 1, " F"),
+    "difference_v": ("V2 − V1", 1e3, " mV"),
+    "cpe_alpha": ("α", 1, ""),
+    "cpe_cf": ("CF", 1, ""),
+}
+
+
+def figures(values: Mapping[str, Any]) -> str:
+    return ", ".join(
+        f"{name} {significant(values[key] * scale)}{unit}"
+        for key, (name, scale, unit) in FIGURES.items()
+        if key in values
+    )
+
+
+def significant(value: float) -> str:
+    """Three figures or more, with no exponent."""
+    return f"{value:.{max(2 - math.floor(math.log10(abs(value) or 1)), 0)}f}"
+
+
+def counted(counters: Mapping[str, int]) -> str:
+    return ", ".join(f"{name} {count}" for name, count in counters.items())
+
+
+def duration(seconds: float) -> str:
+    for unit_s, unit in ((86400, "days"), (3600, "h"), (60, "min")):
+        if seconds >= 2 * unit_s:
+            return f"{seconds / unit_s:.1f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+def strict(value: Any) -> Any:
+    """JSON has no NaN or infinity, so those become null."""
+    if isinstance(value, dict):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
