@@ -17,6 +17,7 @@ _MARKS = (
 )
 # With no mark, a wide encoding shows in where the zero bytes of its first characters fall.
 _ZEROS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
+_STRAY = re.compile("[\udc80-\udcff]+")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 
 
@@ -58,4 +59,6 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode(_ZEROS.get("".join("x" if byte else "0" for byte in data[:4]), "utf-8"))
     except UnicodeDecodeError:
-        return data.decode("cp1252")
+        # Only the bytes that are not UTF-8, so one pasted degree sign does not garble the rest.
+        text = data.decode("utf-8", "surrogateescape")
+        return _STRAY.sub(lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252"), text)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from itertools import islice
 from typing import Any, Generic, Literal, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
@@ -25,7 +26,7 @@ def fold(word: object) -> str:
 
 def suggestion(word: object, known: Iterable[str]) -> str:
     """How a message about an unknown word ends: with the nearest known one, or else with all of them."""
-    known = list(known)
+    known = list(islice(known, 100))  # comparing is slow
     if close := get_close_matches(fold(word)[:60], known, 1):
         return f"did you mean `{close[0]}`?"
     return f"choose from {', '.join(known[:40])}" if known else "there is none to choose from"

@@ -11,8 +11,11 @@ from orchestrator.errors import BadInput, Problem
 
 MAX_BYTES = 2_000_000
 MAX_ROWS = 100_000
+MAX_COLUMNS = 50
+_COMMENT = re.compile(r"#(?!N/A|NV|[A-Z/0]+[!?])")  # but not a spreadsheet's #N/A or #DIV/0!
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?")
 _COMMA_DECIMAL = re.compile(r"\d,(\d{1,2}|\d{4,})$|^-?0,\d")
+_BRACKETS = " _/()[]"
 _ADVICE = "head the columns `time_s` and `current_a`"
 _HEADINGS = (
     (re.compile(r"(?:(?:test|step|elapsed)[ _]?time|elapsed|time|t)(?![a-z])(.*)", re.I), units.TIME, "s"),
@@ -65,21 +68,25 @@ def _rows(text: str) -> list[Row]:
     lines = [(n, each.strip(" ")) for n, each in enumerate(text.split("\n"), 1) if re.search(r"\w", each)]
     if len(lines) > MAX_ROWS:
         raise ValueError(f"a profile has at most {MAX_ROWS:,} rows")
-    last = next((each.strip() for _, each in reversed(lines) if each[0] != "#"), "")
+    last = next((each.strip() for _, each in reversed(lines) if not _COMMENT.match(each)), "")
     separator = next((each for each in ";\t|," if each in last), " ")
     rows: list[Row] = []
     for n, row in lines:
-        cells = [
-            c.strip()
-            for c in next(csv.reader([row.lstrip("# ")], delimiter=separator, skipinitialspace=True))
-        ]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells and (
-            row[0] != "#" or (not rows and _is_heading(cells))
-        ):  # PyBaMM heads its files in a comment
+        comment = _COMMENT.match(row)
+        cells = next(
+            csv.reader([row.lstrip("# ") if comment else row], delimiter=separator, skipinitialspace=True)
+        )
+        cells = [cell.strip() for cell in cells]
+        if any(cells) and (not comment or (not rows and _is_heading(cells))):  # PyBaMM's heading is a comment
             rows.append((n, cells))
-    return rows
+    used = sorted({at for _, cells in rows for at, cell in enumerate(cells[:MAX_COLUMNS]) if cell})
+    return [(n, _trimmed([cells[at] for at in used if at < len(cells)])) for n, cells in rows]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 def _is_heading(cells: list[str]) -> bool:
@@ -89,12 +96,18 @@ def _is_heading(cells: list[str]) -> bool:
 def _heading(above: list[Row]) -> Row:
     """The heading among the rows of text above the numbers, joined with a row of units under it."""
     for at, (line, cells) in enumerate(above):
-        if _is_heading(cells):
+        if _is_heading(cells) and at >= len(above) - 2:
             for _, more in above[at + 1 :]:
-                cells = [f"{cell} {unit}" for cell, unit in zip_longest(cells, more, fillvalue="")]
+                cells = [_with_unit(cell, unit) for cell, unit in zip_longest(cells, more, fillvalue="")]
             return line, cells
     # Unknown words over the columns may name other units, so only a one-cell title is passed over.
-    return above[-1] if above and len(above[-1][1]) > 1 else (0, [])
+    return next(((line, ["?"]) for line, cells in above if len(cells) > 1), (0, []))
+
+
+def _with_unit(heading: str, unit: str) -> str:
+    unit = unit.strip(_BRACKETS)
+    stated = re.split(r"[ _/(\[]", heading.strip(_BRACKETS))[-1]
+    return heading if stated.lower() == unit.lower() else f"{heading} {unit}"
 
 
 def _columns(heading: list[str]) -> list[tuple[int, float]]:
@@ -107,7 +120,7 @@ def _columns(heading: list[str]) -> list[tuple[int, float]]:
         if len(found) != 1:
             raise ValueError(f"{_ADVICE}, one of each; other units go as in `Current (mA)`")
         at, unit = found[0]
-        columns.append((at, dimension.parse(f"1 {unit.strip(' _/()[]') or default}")))
+        columns.append((at, dimension.parse(f"1 {unit.strip(_BRACKETS) or default}")))
     return columns
 
 

@@ -106,6 +106,8 @@ class _Reader:
         if event.tag and not re.fullmatch(r"tag:yaml.org,2002:(str|int|float|bool|null|map|seq)", event.tag):
             raise self.refusal(line, f"tags such as {shown(event.tag)} are not read; remove it, or quote it")
         if isinstance(event, events.ScalarEvent):
+            if re.search("[\x00-\x08\x0b-\x1f\ud800-\udfff]", event.value):
+                raise self.refusal(line, "a backslash here makes a control character; use single quotes")
             is_text = event.tag.endswith("str") if event.tag else event.style
             node = Node(event.value if is_text else _scalar(event.value), line, {})
         else:

@@ -58,6 +58,7 @@ DOUBLING = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" 
         pytest.param("[" * 5000, "nested deeper", id="depth"),
         pytest.param(DOUBLING, "counting its aliases", id="aliases"),
         ("a: &a [*a]", "needs a finished"),
+        ('a: "C:\\0"', "single quotes"),
         ("a: !include b", "tags"),
         ("a: 1\n---\nb: 2", "f:3: a second document"),
         ("a:\n\tb: 1", "f:2: .* tab"),

@@ -19,6 +19,7 @@ TABLE = Table((0, 60), (-1.5, 2))
     [
         CLEAN,
         "0,-1.5\n60,2\n90,0",
+        "time_s,,current_a\n[s],,[A]\n0,,-1.5\n60,,2\n90,,0",
         "0 -1.5\n60  2\n90 0",
         "Drive cycle, v2\n\nTime (s);Current (A);\n0;-1,5;\n;;\n60;2,000;\n90;0;\n",
         'note\tI/mA\t"Time [min]"\nstart\t-1500\t10\n\t2000\t11\nend\t0\t11.5\n',
@@ -37,6 +38,7 @@ def test_the_same_profile_however_it_was_saved(text):
     [
         ("0;1,500\n60;0\n", "p.csv:1: `1,500` is ambiguous"),
         ("0;1,5\n1.200;0\n", "p.csv:2: `1.200` is ambiguous"),
+        ("#DIV/0!,1\n60,2\n90,0\n", "p.csv:1: `#DIV/0!` is not a number"),
         ("0,1,5\n60,0,0\n", "p.csv:1: expected 2 columns"),
         ("0,1\n60,2\n60,0\n", "p.csv:3: the time must rise"),
         ("0,1\n60,nan\n90,0\n", "p.csv:2: `nan` is not a number"),

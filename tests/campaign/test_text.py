@@ -31,3 +31,8 @@ def test_what_is_not_a_text_file_is_refused(tmp_path, make, cause):
     make(tmp_path / "f")
     with pytest.raises(BadInput, match=cause):
         read_text(tmp_path / "f", 100)
+
+
+def test_a_stray_byte_does_not_garble_the_rest(tmp_path):
+    (tmp_path / "f").write_bytes("5 µs, 60 ".encode() + b"\xb0C")
+    assert read_text(tmp_path / "f", 100) == "5 µs, 60 °C"
