@@ -1,10 +1,10 @@
 # yaml-language-server: $schema=campaign.schema.json
 # A discharge pulse: the voltage's instant step gives Ri, its slow recovery Rt, and the time that
-# takes Rt·Cs. At 20 A this battery needs a load of about 300 W.
+# takes Rt·Cs.
 name: pulse
 
 parameters:
-  current: 20 A
+  current: 12 A  # fits a 200 W load; the published test used 20 A
   float: 12 h
   settle: 4 h
 

@@ -1,10 +1,10 @@
 # yaml-language-server: $schema=campaign.schema.json
 # Capacity at several rates, each from full. Time against current gives the Peukert exponent.
-# At 0.5C this battery needs a programmable load of about 450 W.
+# These rates fit a 200 W load and a fixed 65 A one; the published test used 0.05, 0.25, 0.5 and 1C.
 name: rate-test
 
 parameters:
-  rates: [0.05C, 0.25C, 0.5C, 1C]
+  rates: [0.05C, 0.1C, 0.15C, 1C]
   float: 12 h
   settle: 5 h
 

@@ -4,7 +4,7 @@
 name: two-pulse
 
 parameters:
-  current: 20 A
+  current: 12 A  # fits a 200 W load; the published test used 20 A
   checks: 12
   interval: 7 d
 
