@@ -126,8 +126,9 @@ def parse_rig(text: str, name: str, folder: Path | None = None) -> RigFile:
 
 def placed(error: BadInput, document: Document[object], device: str) -> list[Problem]:
     """A device's mistakes. Those with no line of their own get that of its entry in the rig file."""
+    where = ("devices", device, "profile")
     return [
-        each if isinstance(each, Problem) and each.line else document.problem(("devices", device), str(each))
+        each if isinstance(each, Problem) and each.line else document.problem(where, str(each))
         for each in error.problems
     ]
 

@@ -15,6 +15,7 @@ from orchestrator.errors import Failure
 from orchestrator.rig.file import DeviceOptions, RigFile
 from orchestrator.rig.modbus.options import ModbusOptions
 
+FOLDER = Path("/tmp")  # not the temporary folder, which on macOS is one for each user
 _SCPI_PORTS = (5025, 5555)  # another door to the instrument that VXI-11 reaches at the same host
 
 
@@ -24,13 +25,20 @@ def exclusive(rig_file: RigFile) -> Iterator[None]:
     places = {place: name for name, options in rig_file.devices.items() for place in _places(options)}
     with ExitStack() as held:
         for place in sorted(places):
-            try:
-                _take(f"orchestrator-{hashlib.sha256(place.encode()).hexdigest()[:32]}", held)
-            except OSError as error:
-                raise Failure(
-                    f"another process is driving {places[place]} ({place}); stop it first, or give it the "
-                    f"campaign with `submit` ({error.strerror})"
-                ) from None
+            held.enter_context(exclusive_name(f"{places[place]} ({place})", place))
+        yield
+
+
+@contextmanager
+def exclusive_name(what: str, place: str) -> Iterator[None]:
+    with ExitStack() as held:
+        try:
+            _take(f"orchestrator-{hashlib.sha256(place.encode()).hexdigest()[:32]}", held)
+        except OSError as error:
+            raise Failure(
+                f"another process is driving {what}; stop it first, or if it is a daemon give it the "
+                f"campaign with `submit` ({error.strerror})"
+            ) from None
         yield
 
 
@@ -39,7 +47,7 @@ def _take(key: str, held: ExitStack) -> None:
         # An abstract socket belongs to no user and no folder, so a private /tmp does not hide it.
         held.enter_context(socket.socket(socket.AF_UNIX)).bind("\0" + key)
     else:
-        descriptor = os.open(f"/tmp/{key}.lock", os.O_RDONLY | os.O_CREAT | os.O_NOFOLLOW, 0o444)
+        descriptor = os.open(FOLDER / f"{key}.lock", os.O_RDONLY | os.O_CREAT | os.O_NOFOLLOW, 0o444)
         held.callback(os.close, descriptor)
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 

@@ -198,7 +198,7 @@ def _mistakes(profile: RegisterMap) -> Iterator[tuple[Where, str]]:
                 yield where, f"{value:g} does not fit in `{name}`"
     switches = {("supplies", name): each for name, each in profile.supplies.items()}
     for where, each in [*switches.items(), (("chamber",), profile.chamber)]:
-        if each and all(each.off.get(name, value) == value for name, value in each.on.items()):
+        if each and all(name in registers and each.off.get(name, x) == x for name, x in each.on.items()):
             yield where, "`off` must give another value to a register that `on` sets"
     if (profile.supplies or "current" in registers) and not profile.current_noise:
         yield ("supplies",), "give `current_noise`: the most that a current of zero may read"

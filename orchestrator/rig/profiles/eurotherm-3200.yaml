@@ -9,9 +9,10 @@ registers:
   sensor_break: {address: 75, bit: 5}
   loop_break: {address: 75, bit: 6, alarm: its control loop is broken}
   manual: {address: 273}
+  remote: {address: 276}            # 1 would make it follow another set-point than ours
   units: {address: 516, names: {0: degC, 1: degF, 2: K}}
 
 chamber:
   range: [-50 degC, 150 degC]
-  on: {manual: 0}
+  on: {remote: 0, manual: 0}
   off: {manual: 1, output: 0}
