@@ -17,7 +17,7 @@ setup:
   - "TRIG:SOUR NONE"
 off:
   - {send: "OUTP OFF", ask: "OUTP?", reply: [0, "OFF"]}
-  - "SOUR:VOLT 0,(@{output})"
+  - {send: "SOUR:VOLT 0,(@{output})", ask: "SOUR:VOLT? (@{output})", reply: 0}
   - "STOP"
 input:
   - "ROUT:CHAN:STYP DIFF,(@{channel})"

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from fractions import Fraction
 
 import numpy as np
 
@@ -99,7 +98,7 @@ class Daq(Instrument):
             rate_hz, repeats = self._output_rate(shape)
             self._link.send(profile.upload, self._pattern(shape, repeats))
             granted_hz = self._grant("play", rate=rate_hz)
-            played = shape if granted_hz == rate_hz else replace(shape, clock_hz=granted_hz / repeats)
+            played = replace(shape, clock_hz=granted_hz / repeats)
             if not math.isclose(played.clock_hz, shape.clock_hz, rel_tol=0.1):
                 raise Refused(f"it would play {granted_hz:g} points a second, not {rate_hz}")
             sample_hz = self._grant("sample_rate", rate=self._sample_rate(played))
@@ -153,10 +152,11 @@ class Daq(Instrument):
         return math.ceil(max(SAMPLES_PER_BIT * shape.clock_hz, self._profile.slowest_rate))
 
     def _output_rate(self, shape: Prbs) -> tuple[int, int]:
-        """Points a second, which must be a whole number, and points a bit."""
-        clock = Fraction(shape.clock_hz).limit_denominator(max(1000, math.ceil(100 / shape.clock_hz)))
-        times = math.ceil(self._profile.slowest_rate / clock.numerator)
-        return times * clock.numerator, times * clock.denominator
+        """Points a second, which must be a whole number, and points a bit: the clock to within 0.1 %."""
+        rate = math.ceil(max(self._profile.slowest_rate, shape.clock_hz))
+        while not math.isclose(rate / round(rate / shape.clock_hz), shape.clock_hz, rel_tol=1e-3):
+            rate += 1
+        return rate, round(rate / shape.clock_hz)
 
     def _pattern(self, shape: Prbs, repeats: int) -> bytes:
         """Every period, played once. The output holds the last point, so that is zero."""

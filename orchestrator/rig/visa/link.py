@@ -6,6 +6,7 @@ serial ports lack it, and on a socket whose peer has closed it never returns.)
 """
 
 import re
+import select
 import socket
 import threading
 import time
@@ -38,6 +39,7 @@ class Link:
         self._options, self._profile = options, profile
         self._models = {_squeeze(model) for model in profile.model}
         self._resource: Any = None
+        self._socket: socket.socket | None = None  # under the resource, if PyVISA-py has one there
         self._identity: Identity | None = None
         self._owed = False  # an identity was asked for in vain, and may yet arrive
         self._tangled = False  # and another reply may be behind that one
@@ -50,6 +52,7 @@ class Link:
         if self._resource is None or self._identity is None:
             with self._guard("cannot open it"):
                 self._resource = _open(self._options)
+                self._socket = _tuned_socket(self._resource)
             self.connections += 1
             return self.identify()
         return self._identity
@@ -82,6 +85,10 @@ class Link:
         data = command.encode() + (b"" if block is None else b" #8%08d%b" % (len(block), block))
         data += _ENDS[self._profile.commands_end]
         with self._guard(f"cannot send `{command}`"):
+            # PyVISA-py would spin on a closed socket until the timeout.
+            wire = self._socket
+            if wire and select.select([wire], [], [], 0)[0] and not wire.recv(1, socket.MSG_PEEK):
+                raise ConnectionError("it has closed the connection")
             if self._resource.write_raw(data) < len(data):
                 raise OSError("the write was cut short")
 
@@ -198,17 +205,18 @@ def _open(options: VisaOptions) -> Any:
             resource.parity = pyvisa.constants.Parity[serial.parity]
             resource.stop_bits = pyvisa.constants.StopBits(10 * serial.stop_bits)
             resource.flow_control = pyvisa.constants.ControlFlow[serial.flow_control]
-        _tune_socket(resource, milliseconds)
     except Exception:
         resource.close()
         raise
     return resource
 
 
-def _tune_socket(resource: Any, milliseconds: int) -> None:
+def _tuned_socket(resource: Any) -> socket.socket | None:
     """PyVISA-py cannot set TCP_NODELAY, which saves 40 ms on a query after a write, nor time a write out."""
     session = getattr(resource.visalib, "sessions", {}).get(resource.session)
-    if isinstance(wire := getattr(session, "interface", None), socket.socket):
-        wire.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        if hasattr(socket, "TCP_USER_TIMEOUT"):
-            wire.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
+    if not isinstance(wire := getattr(session, "interface", None), socket.socket):
+        return None
+    wire.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    if hasattr(socket, "TCP_USER_TIMEOUT"):
+        wire.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, round(resource.timeout))
+    return wire

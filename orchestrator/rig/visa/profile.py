@@ -7,7 +7,7 @@ from pydantic import ConfigDict, Field
 
 from orchestrator.campaign.document import Strict, Where, parse, refuse, suggestion
 from orchestrator.campaign.units import Amps, Hertz, Volts, Watts
-from orchestrator.rig.visa.commands import Command, Template, Words
+from orchestrator.rig.visa.commands import Command, Template, Words, fields
 
 Commands = Annotated[tuple[Command, ...], Field(max_length=100)]
 SomeCommands = Annotated[Commands, Field(min_length=1)]
@@ -33,7 +33,7 @@ class Profile(Strict):
         for name in self.NUMBERS:
             yield (name,), name, getattr(self, name)
 
-    def conditions(self) -> list[str]:
+    def conditions(self, section: str) -> list[str]:
         return ["serial"]
 
     def mistakes(self) -> Mistakes:
@@ -41,19 +41,24 @@ class Profile(Strict):
             yield ("stray",), "`stray` needs `errors`, whose reply marks the end of a measurement"
         for where, name, commands in self.sections():
             known, wanted = self.NUMBERS[name].split(), self.READS.get(name, "").split()
+            conditions = self.conditions(name)
             for index, command in enumerate(commands):
+                place = (*where, index)
                 gives = frozenset() if name == "probe" else command.gives  # it only shows them
                 for word in (command.needs | gives - {*wanted, "status", "return_volts"}) - {*known}:
-                    message = f"`{name}` has no number `{{{word}}}`; {suggestion(word, known + wanted)}"
-                    yield (*where, index), message
-                for word in set(command.when) - set(self.conditions()):
-                    yield (
-                        (*where, index),
-                        f"unknown condition `{word}`; {suggestion(word, self.conditions())}",
-                    )
+                    yield place, f"`{name}` has no number `{{{word}}}`; {suggestion(word, known + wanted)}"
+                for word in set(command.when) - set(conditions):
+                    yield place, f"`{name}` has no condition `{word}`; {suggestion(word, conditions)}"
+                if command.send and name in ("watch", "probe"):
+                    yield place, f"`{name}` may only `ask`"
             for word in wanted:
-                if not any(word in command.gives for command in commands):
+                if not any(word in command.gives for command in _always(commands)):
                     yield where, f"`{name}` needs a `reply` that holds `{{{word}}}`"
+
+
+def _always(commands: Commands) -> list[Command]:
+    """Those that apply while driving, whatever the rig file says."""
+    return [each for each in commands if {*each.when} <= {"driving"} and "return_channel" not in each.needs]
 
 
 class Corner(Strict):
@@ -111,25 +116,24 @@ class SourceProfile(Profile):
     alarms: Commands = ()
     probe: Commands = ()
 
-    def conditions(self) -> list[str]:
-        return ["serial", "idle", "driving", *self.features]
+    def conditions(self, section: str) -> list[str]:
+        return ["serial", *self.features, *(["idle", "driving"] if section in ("measure", "watch") else [])]
 
     def mistakes(self) -> Mistakes:
         yield from super().mistakes()
-        for word in {"volts", "amps"}.difference(*(command.needs for command in self.levels)):
+        for word in {"volts", "amps"}.difference(*(fields(each.send or "") for each in _always(self.levels))):
             yield (
                 ("levels",),
                 f"`levels` must send `{{{word}}}`, or nothing bounds the battery without the PC",
             )
-        if not (self.errors or any(command.ask for command in self.off)):
+        if not any(command.send for command in _always(self.off)):
+            yield ("off",), "`off` must send a command, with no `if`"
+        if not (self.errors or any(command.ask for command in _always(self.off))):
             yield ("off",), "nothing verifies `off`; give a command `ask` and `reply`"
         if isinstance(self.open_when_off, str) and self.open_when_off not in self.features:
             yield ("open_when_off",), "write true, false, or one of the `features`"
         if self.open_when_off is not True and not self.idle:
             yield ("open_when_off",), "an output that is not open when off needs `idle` commands"
-        for index, command in enumerate(self.probe):
-            if command.send:
-                yield ("probe", index), "`probe` may only ask"
         for where, _, commands in self.sections():
             if not self.channels and any("channel" in command.needs for command in commands):
                 yield where, "`{channel}` needs a list of `channels`"

@@ -184,7 +184,9 @@ class Source(Instrument):
             raise Refused("it was given no voltage to stop at, or no current")
         amps = min(max(0.0, sign * wanted_a), _peak(drive))
         # Against a battery that is already past the voltage, a two-way source would drive backwards.
-        if profile.does == "both" and sign * ((self._battery_v or volts) - volts) > self._margin_v(volts):
+        flowing = now.levels.get("amps", 0.0) > profile.least_current
+        past_v = sign * ((self._battery_v or volts) - volts)
+        if profile.does == "both" and past_v > (self._margin_v(volts) if flowing else 0.0):
             amps = 0.0
         steps = profile.resolution
         return {

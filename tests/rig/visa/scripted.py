@@ -66,6 +66,9 @@ class Scripted:
                 self._changed.wait_for(lambda: len(self._heard) >= len(script), timeout=2)
                 assert self._heard == [command for command, _ in script]
 
+    def hang_up(self):
+        self._client.shutdown(socket.SHUT_WR)
+
     def close(self):
         self._rope.close()
         self._thread.join()

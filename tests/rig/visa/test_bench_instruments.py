@@ -127,8 +127,12 @@ def test_2460_passes_through_zero_without_its_relay_or_an_overshoot(keithley):
 
 def test_2460_does_not_drain_a_battery_that_is_above_the_ceiling(keithley):
     smu, peer = keithley
-    with peer.expects(k_start(20, 3.7, "1E-06"), k_poll(3.69, 1e-6, "1E-06"), k_amps(2), K_CLEAN):
+    with peer.expects(k_start(20, 3.7, "1E-06"), k_poll(3.702, -1e-6, "1E-06")):
         smu.deliver(charge(2, 3.7))
+        smu.read()
+    with peer.expects(
+        k_poll(3.69, 1e-6, "1E-06").replace("VOLT:ILIM? -> 1E-06", "FUNC? -> VOLT"), k_amps(2), K_CLEAN
+    ):
         smu.read()
 
 

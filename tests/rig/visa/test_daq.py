@@ -16,7 +16,7 @@ WIRES = {
     "current": {"channel": 102, "gain": "1 A/V"},
 }
 CLEAN = 'SYST:ERR? -> +0,"No error"'
-HALT = f"OUTP OFF \n OUTP? -> 0 \n SOUR:VOLT 0,(@201) \n STOP \n {CLEAN}"
+HALT = f"OUTP OFF \n OUTP? -> 0 \n SOUR:VOLT 0,(@201) \n SOUR:VOLT? (@201) -> 0 \n STOP \n {CLEAN}"
 CONNECT = f"""
     *IDN? -> Agilent Technologies,U2351A,TW00000000,A.2008.11.04
     {HALT}

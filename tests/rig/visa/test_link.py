@@ -91,6 +91,15 @@ def test_a_peer_that_hangs_up_is_reconnected_identified_and_configured(meter):
         assert device.read().battery_degc == 23.0
 
 
+def test_a_connection_closed_between_polls_is_noticed_at_once(meter):
+    device, peer = meter(timeout="60 s")
+    with peer.expects(IDN):
+        device.identify()
+    peer.hang_up()
+    with pytest.raises(DeviceError, match="it has closed the connection"):
+        device.read()
+
+
 @pytest.mark.parametrize(
     ("other", "message"), [("ACME,T2,7,1.0", "profile is for the T1"), ("ACME,T1,8,1.0", "was there before")]
 )

@@ -45,6 +45,10 @@ def test_a_user_adds_a_supply_with_the_one_file_that_the_manual_shows(wired):
         ("if: driving", "if: drivng", "did you mean `driving`"),
         ('"MEAS:CURR?", reply: "{amps}"', '"MEAS:CURR?", reply: "*"', "holds `{amps}`"),
         (", reply: 0}", "}", "`ask` and `reply` go together"),
+        ("send: OUTP OFF,", "send: OUTP OFF, if: driving,", "`off` has no condition `driving`"),
+        ("send: OUTP OFF,", "send: OUTP OFF, if: serial,", "must send a command, with no `if`"),
+        ('"MEAS:CURR?",', '"MEAS:CURR?", if: idle,', "holds `{amps}`"),
+        ("if: idle", "send: OUTP OFF", "`watch` may only `ask`"),
         ("10 A", "10", "has no unit"),
     ],
 )
