@@ -65,7 +65,9 @@ def impedance(circuit: str, values: Mapping[str, float], frequency_hz: ArrayLike
     network, s = parse(circuit), 2j * np.pi * np.asarray(frequency_hz, dtype=np.float64)
     if missing := [name for name in network.parameters if name not in values]:
         raise BadInput(f"circuit {circuit!r} needs a value for {', '.join(missing)}")
-    total, _ = evaluate(network, (np.asarray(values[name]) for name in network.parameters), s, slopes=False)
+    total, _ = evaluate(
+        network, (np.asarray(float(values[name])) for name in network.parameters), s, slopes=False
+    )
     return np.asarray(total + np.zeros_like(s))
 
 
@@ -74,15 +76,17 @@ def evaluate(circuit: Circuit, values: Iterator[Array], s: Array, slopes: bool) 
     if isinstance(circuit, Element):
         return _element(circuit.kind, values, s)
     parts = [evaluate(part, values, s, slopes) for part in circuit.parts]
-    total = parts[0][0]
-    for part, _ in parts[1:]:
-        total = total * part / (total + part) if circuit.parallel else total + part
-    derivatives = []
-    for part, inner in parts if slopes else ():
-        if circuit.parallel:
-            share = np.square(total / part)
-            inner = [share * each for each in inner]
-        derivatives += inner
+    total, derivatives = parts[0]
+    for part, inner in parts[1:]:
+        if not circuit.parallel:
+            total, derivatives = total + part, derivatives + inner
+            continue
+        inverse = np.reciprocal(total + part)
+        ours = part * inverse  # the share of the current that the parts so far take
+        if slopes:
+            before, added = np.square(ours), np.square(total * inverse)
+            derivatives = [before * each for each in derivatives] + [added * each for each in inner]
+        total = total * ours
     return total, derivatives
 
 
@@ -91,7 +95,7 @@ def _element(kind: str, values: Iterator[Array], s: Array) -> tuple[Array, list[
     if kind == "R":
         return first, [first]
     if kind == "C":
-        z = (1 / first) * (1 / s)
+        z = np.reciprocal(first * s)
         return z, [-z]
     if kind in ("L", "W"):
         z = first * (s if kind == "L" else np.sqrt(2 / s))

@@ -15,7 +15,8 @@ Linearise = Callable[[Floats], Floats]
 
 MAX_STEPS = 200
 LONGEST_STEP = 1.5
-SETTLED = 1e-6  # a step that gains less than this share of the cost
+PATIENCE = 4  # steps
+SETTLED = 1e-5  # a step that gains less than this share of the cost
 
 
 def descend(linearise: Linearise, starts: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
@@ -45,12 +46,14 @@ def descend(linearise: Linearise, starts: Floats, low: Floats, high: Floats) -> 
         points, here = np.where(better[:, None], trial, points), np.where(better[:, None, None], there, here)
         damping = np.where(better, damping * 0.3, np.maximum(damping * 8, 0.1))
 
-        # Go on while a start still gains, and at its present pace could catch up with the best that has ended.
-        going = promise > np.maximum(SETTLED * cost + 1e-22, (cost - best) / 20 if remaining else np.inf)
+        # Go on while a start still gains, and at its present pace could catch up with the best.
+        best = min(best, cost.min())
+        going = promise > np.maximum(
+            SETTLED * cost + 1e-22, (cost - best) / PATIENCE if remaining else np.inf
+        )
         if not going.all():
             ends[running], costs[running] = points, here[:, -1, -1]
             if not going.any():
                 break
-            best = min(best, np.nanmin(here[~going, -1, -1], initial=np.inf))
             running, points, here, damping = running[going], points[going], here[going], damping[going]
     return ends, np.nan_to_num(costs, nan=np.inf, posinf=np.inf)

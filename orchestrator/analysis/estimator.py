@@ -73,7 +73,8 @@ class Estimator:
         soc, soh = self._model.predict(features)[0]
         margin = 0.1 * np.ptp(self._seen, axis=0) + LEAST_SPREAD
         beyond = (features < self._seen.min(axis=0) - margin) | (features > self._seen.max(axis=0) + margin)
-        return Estimate(float(soc), float(soh), bool(beyond.any()))
+        lacking = np.isnan(features) & ~np.isnan(self._seen[0])
+        return Estimate(float(soc), float(soh), bool((beyond | lacking).any()))
 
 
 def calibrate(examples: Sequence[Example]) -> Estimator:

@@ -22,7 +22,7 @@ __all__ = ["Fit", "Parameter", "fit", "impedance"]
 TOLERANCE = 0.05  # a determined parameter is known this well,
 CONFIDENCE = 3.5  # at this many standard errors
 GUESSES_PER_PARAMETER = 16
-STARTS_PER_PARAMETER = 1.5
+STARTS_PER_PARAMETER = 2
 SEARCH_POINTS = 150
 REACH = math.log(1e8)  # how far a parameter may go beyond the scales of the spectrum
 
@@ -93,7 +93,7 @@ def fit(spectrum: Spectrum, circuit: str, fixed: Mapping[str, float] = {}) -> Fi
     frequency, measured = spectrum.usable()
     if (distinct := len(np.unique(frequency))) < (needed := len(free) // 2 + 1):
         raise BadInput(f"fitting {circuit!r} takes {needed} frequencies or more; the spectrum has {distinct}")
-    s = 2j * np.pi * frequency
+    s: Complexes = np.asarray(2j * np.pi * frequency, dtype=np.complex128)
     misfit = _Misfit(
         network, names, {name: np.asarray(value) for name, value in held.items()}, s, 1 / measured
     )
@@ -122,7 +122,7 @@ def _search(misfit: _Misfit, measured: Complexes) -> tuple[Floats, Floats]:
     guesses, low, high = (
         each[..., free] for each in _guesses(misfit.circuit, misfit.s.imag, measured, sum(free))
     )
-    promising = np.argsort(misfit.thinned(16).cost(guesses))[: math.ceil(STARTS_PER_PARAMETER * sum(free))]
+    promising = np.argsort(misfit.thinned(16).cost(guesses))[: STARTS_PER_PARAMETER * sum(free)]
     ends, costs = descend(misfit.thinned(SEARCH_POINTS).linearise, guesses[promising], low, high)
     if len(measured) > SEARCH_POINTS:
         return descend(misfit.linearise, ends[np.argsort(costs)[:3]], low, high)
@@ -141,7 +141,7 @@ def _guesses(
     smallest, largest = math.log(min(feature / 8, size.min())), math.log(max(feature, size.min()))
     slowest, fastest = math.log(omega[0]), math.log(omega[-1])
     draws = _draws(len(parts), GUESSES_PER_PARAMETER * unknowns)
-    columns, exponents = [], []
+    columns, exponents = list[Floats](), list[int]()
     for part, (across, along) in zip(parts, draws, strict=True):
         ohm, rate = smallest + across * (largest - smallest), slowest + along * (fastest - slowest)
         low_end = slowest + (1.3 * along - 0.3) * (fastest - slowest) / 3  # where diffusion shows
@@ -177,9 +177,9 @@ def _judged(misfit: _Misfit, free: list[str], ends: Floats, costs: Floats) -> di
     variance = max(costs.min() / freedom, 1e-16)
     ranked = np.argsort(costs)
     rivals = ends[ranked[costs[ranked] <= costs.min() + CONFIDENCE**2 * variance]]
-    rivals = rivals[np.append(True, abs(np.diff(rivals, axis=0)).max(axis=1) > TOLERANCE / 10)]
+    repeats = np.triu(abs(rivals[:, None] - rivals).max(axis=2) < TOLERANCE / 5, 1).any(axis=0)
     held = {name: float(value) for name, value in misfit.held.items()}
-    named = [held | dict(zip(free, np.exp(rival).tolist(), strict=True)) for rival in rivals]
+    named = [held | dict(zip(free, np.exp(rival).tolist(), strict=True)) for rival in rivals[~repeats]]
     ordered = [in_order(misfit.circuit, each, {*held, "Rd", "Cb"}, misfit.s) for each in named]
     logs = np.log([[each[name] for name in free] for each in ordered])
 

@@ -50,5 +50,7 @@ def kramers_kronig(spectrum: Spectrum) -> Consistency | None:
     freedom = 2 * (points - int(rank))
     variance, gained = max(unbound / freedom, 1e-30), max(bound - unbound, 0.0)
     distortion = math.sqrt(max(gained - rank * variance, 0.0) / points)
-    failed = distortion > TOLERATED and fdtrc(rank, freedom, gained / rank / variance) < CHANCE
+    coarseness = math.exp(-(math.pi**2) * (pairs - 1) / (2 * math.log(corners[1] / corners[0])))
+    tolerated = TOLERATED + coarseness  # a sparse chain has an error of its own
+    failed = distortion > tolerated and fdtrc(rank, freedom, gained / rank / variance) < CHANCE
     return Consistency(math.sqrt(bound / points), math.sqrt(2 * variance), distortion, not failed)

@@ -10,6 +10,7 @@ from orchestrator.analysis.spectrum import Complexes, Measurement, Spectrum
 
 POINTS_PER_DECADE = 10
 GRID_PER_BIT = 16  # at least
+MISSING = 1 / 8  # of a period: what a recording may lack at either end
 CLIPPED = 0.05  # of the step between the two levels
 
 
@@ -64,23 +65,27 @@ def band_of(
     period, step_s = length * per_bit, 1 / (clock_hz * per_bit)
     signals = _on_grid(capture, time[0] + step_s * np.arange(int(bits_recorded * per_bit) + 1), polled)
 
-    start, played = _find(signals[1], np.repeat(levels, per_bit), per_bit, periods)
-    if not played or np.ptp(signals[0]) == 0:
+    start = _start(signals[1], np.repeat(levels, per_bit), per_bit)
+    middles = signals[1, start + period + per_bit // 2 :: per_bit][: (periods - 1) * length]
+    followed = _followed(middles, np.resize(levels, len(middles)))
+    if not followed or np.ptp(signals[0]) == 0:
         flags.add("no_signal")
         return None
-    if played < max(periods, 2):
+    whole = int(followed / length + MISSING)  # after the opening period
+    if whole < max(periods - 1, 1):
         flags.add("cut_short")
-    if played < 2:
+    end = start + period + (followed - 1) * per_bit  # clear of the sequence's last edge
+    first = end - whole * period
+    if not whole or first < period // 4:
         return None
-    end = min(start + played * period - per_bit, signals.shape[1])  # clear of the sequence's last edge
-    first = end - (played - 1) * period
-    if _clipped(signals[1, start + period + per_bit // 2 : end : per_bit], levels):
+    strays = abs(middles[:followed] - np.resize(levels, followed)) > CLIPPED * np.ptp(levels)
+    if strays.mean() > 0.03:
         flags.add("clipped")
 
     # A lone period is compared with the end of the opening one, or it would show no drift and no noise.
-    lead = period // 4 if played == 2 else 0
+    lead = period // 4 if whole == 1 else 0
     kept = signals[:, first - lead : end]
-    drift = _drift(kept, period, degree=min(2 * played - 3, 5))
+    drift = _drift(kept, period, degree=min(2 * whole - 1, 15))
     starts = [0, lead] if lead else range(0, end - first, period)
     steady = kept - drift
     harmonics = np.arange(1, length // 3 + 1)
@@ -96,7 +101,8 @@ def band_of(
     if not np.isfinite(impedance * coherence).all():
         flags.add("no_signal")
         return None
-    variance = unexplained.mean() / (len(starts) - 1) / power + (1e-4 * abs(impedance)) ** 2
+    noise = (unexplained + unexplained.mean()) / 2  # a few periods say little about one harmonic alone
+    variance = noise / (len(starts) - 1) / power + (1e-4 * abs(impedance)) ** 2
     slope = (drift[0, -1] - drift[0, 0]) / (kept.shape[1] * step_s)
     frequency = harmonics * clock_hz / length
     return Band(frequency, impedance, variance, coherence, sample_s, kept[0, lead:].mean(), slope)
@@ -130,35 +136,40 @@ def _deskewed(capture: Capture) -> Floats:
     return aligned
 
 
-def _find(current: Floats, pattern: Floats, per_bit: int, periods: int) -> tuple[int, int]:
-    """Where the sequence starts in the current, and how many whole periods of it follow."""
-    period, margin = len(pattern), len(pattern) // 8  # the recording may miss a little at either end
+def _start(current: Floats, pattern: Floats, per_bit: int) -> int:
+    """Where one period of the pattern first matches the current; negative if the recording began late."""
+    margin = int(MISSING * len(pattern))
     padded = np.pad(current - current.mean(), margin)
-    pattern = pattern - pattern.mean()
     size = 1 << len(padded).bit_length()
-    match = np.fft.irfft(np.fft.rfft(padded, size) * np.fft.rfft(pattern, size).conj())
-    match = match[: len(padded) - period + 1]
+    match = np.fft.irfft(np.fft.rfft(padded, size) * np.fft.rfft(pattern - pattern.mean(), size).conj())
+    match = match[: len(padded) - len(pattern) + 1]
     rise = int(np.argmax(match >= 0.7 * match.max()))
-    start = rise + int(np.argmax(match[rise : rise + per_bit]))
-    rows = padded[start : start + min(periods, (len(padded) - start) // period) * period].reshape(-1, period)
-    likeness = np.nan_to_num(rows @ pattern / (period * rows.std(axis=1) * pattern.std()))
-    whole = (likeness > 0.3) & (likeness > 0.9 * likeness.max()) & (np.ptp(rows, axis=1) > 1e-9)
-    whole[0] = whole[:2].any()  # the opening period may be partly missing, and is dropped anyway
-    return start - margin, int(np.cumprod(whole).sum())
+    return rise + int(np.argmax(match[rise : rise + per_bit])) - margin
 
 
-def _clipped(measured: Floats, levels: Floats) -> bool:
-    """Whether the current in the middle of the bits strays from what was asked."""
-    error = abs(measured - np.resize(levels, len(measured)))
-    return bool(np.mean(error > CLIPPED * np.ptp(levels)) > 0.03)
+def _followed(measured: Floats, asked: Floats) -> int:
+    """For how many bits the current follows the sequence. Edges are compared, as a ceiling bends levels."""
+    edges = np.flatnonzero(np.diff(asked))
+    if not len(edges):
+        return 0
+    steps = np.diff(measured)[edges] / np.diff(asked)[edges]
+    seen = steps > max(0.1 * np.quantile(steps, 0.9), 1e-3)
+    last = int(np.argmax(np.cumsum(np.where(seen, 1, -3))))
+    if last < 2:
+        return 0
+    if steps[last] < 0.75 * steps[last - 1]:  # a fall to zero, as the sequence stopped
+        last -= 1
+    run = measured[edges[last] + 1 : np.append(edges + 1, len(asked))[last + 1]]
+    held = abs(run - run[0]) < 0.25 * abs(run[0] - measured[edges[last]])
+    return int(edges[last] + 1 + np.cumprod(held).sum())
 
 
 def _drift(signals: Floats, period: int, degree: int) -> Floats:
     """The polynomial in each row that best explains how one period differs from the one before."""
-    basis = np.cumprod([np.linspace(-1, 1, signals.shape[1])] * degree, axis=0)
+    basis = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, signals.shape[1]), degree).T[1:]
     change = basis[:, period:] - basis[:, :-period]
     weights = np.linalg.solve(change @ change.T, change @ (signals[:, period:] - signals[:, :-period]).T)
-    return weights.T @ basis
+    return np.asarray(weights.T @ basis)
 
 
 def _held_resistance(voltage: Complexes, staircase: Complexes, drawn: Complexes) -> float:

@@ -78,7 +78,7 @@ def _of_prbs(record: Floats, wanted: Floats) -> Spectrum | None:
         return None
     clock_hz = np.polyfit(time[edges], np.append(0, np.cumsum(lengths)), 1)[0]
     capture = Capture(Table((0.0,), (0.0,)), time, voltage, current)
-    levels = np.where(bits[: repeats[0]], high, low)
+    levels = low + (high - low) * bits[: repeats[0]]
     band = band_of(capture, levels, clock_hz, len(bits) // len(levels) + 1, polled=False, flags=set())
     if band is None:
         raise BadInput("the PRBS needs two whole periods after its first edge, because the first is dropped")
@@ -186,7 +186,7 @@ def _excited(record: Floats) -> Floats:
             break
         found = _refined(record, np.sort(np.append(found, peaks)))
         left = _fitted(record, found).residual[1]
-    return found[found * span > 1.4]
+    return np.asarray(found[found * span > 1.4])
 
 
 def _refined(record: Floats, frequency_hz: Floats) -> Floats:

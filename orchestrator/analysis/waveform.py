@@ -44,8 +44,8 @@ def fit_sines(time_s: Floats, signals: Floats, frequency_hz: Floats, weight: Flo
 def coherence(voltage: Complexes, residual: Floats, periods: float) -> Floats:
     """Each tone's share of the voltage at its frequency in one period, taking the residual as white noise."""
     noise = 4 * residual.var() * periods / len(residual)
-    power: Floats = abs(voltage) ** 2
-    return power / (power + noise + 1e-300)
+    power = abs(voltage) ** 2
+    return np.asarray(power / (power + noise + 1e-300))
 
 
 def settled(time_s: Floats, slowest_hz: float) -> int:

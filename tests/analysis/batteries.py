@@ -87,21 +87,25 @@ def response(p, edges_s, levels_a, time_s):
     return voltage
 
 
-def daq_capture(p, shape, rng, per_bit=16.0, lead=0.0, tail=0.0, noise_v=0.3e-3):
-    """16 bits over ±20 V and ±10 A, 20 mV/min of drift, and the current sampled half a sample late.
+def daq_capture(p, shape, rng, per_bit=16.0, lead=0.0, tail=0.0, filtered=False, stop=None):
+    """16 bits over ±20 V and ±10 A, 0.3 mV of noise, 20 mV/min of drift, and the current half a sample late.
 
-    The sequence starts `lead` samples into the recording, which runs on for `tail` samples.
+    The sequence starts `lead` samples into the recording, which runs on for `tail` samples. A filtered
+    sample is the mean over its sample period; any other is of one instant. The current
+    stops early after `stop` bits.
     """
     step_s = 1 / (shape.clock_hz * per_bit)
-    levels = np.append(np.tile(shape.levels(), shape.periods), 0.0)
+    levels = np.append(np.tile(shape.levels(), shape.periods)[:stop], 0.0)
     edges = (lead - 1e-6) * step_s + np.arange(len(levels)) / shape.clock_hz
     time = step_s * np.arange(round(shape.duration_s / step_s + lead + tail))
-    voltage = 12.8 + response(p, edges, levels, time) - 0.020 / 60 * time + rng.normal(0, noise_v, len(time))
-    current = staircase(edges, levels, time + step_s / 2) + rng.normal(0, 1e-3, len(time))
-    volt, amp = 20 / 32768, 10 / 32768
-    return Capture(
-        shape, time, np.round(voltage / volt) * volt, np.round(current / amp) * amp, skew_s=step_s / 2
-    )
+    instants = time + step_s * (np.arange(-3.5, 4) / 8 if filtered else np.zeros(1))[:, None]
+    voltage = 12.8 + response(p, edges, levels, instants).mean(axis=0) - 0.020 / 60 * time
+    current = staircase(edges, levels, instants + step_s / 2).mean(axis=0)
+
+    def converted(signal, noise, full_scale):
+        return np.round(rng.normal(signal, noise) * 32768 / full_scale) * full_scale / 32768
+
+    return Capture(shape, time, converted(voltage, 3e-4, 20), converted(current, 1e-3, 10), skew_s=step_s / 2)
 
 
 def daq_step(p, mode, rng, clocks_hz=CLOCKS_HZ, periods=4, **how):
@@ -110,7 +114,7 @@ def daq_step(p, mode, rng, clocks_hz=CLOCKS_HZ, periods=4, **how):
 
 def polls(shape, duration_s, poll_s, rng, jitter):
     """Poll times, and the level that the loop writes just after each."""
-    time = poll_s * np.arange(round(duration_s / poll_s) + 1)
+    time = poll_s * np.arange(round(duration_s / poll_s) + 1.0)
     time[1:] += poll_s * rng.uniform(0, jitter, len(time) - 1)
     return time, np.array([shape.current(each, 0) for each in time])
 
