@@ -36,7 +36,7 @@ def rig_text(rig: RigFile, ports: Mapping[str, Port], speed: float) -> str:
     if speed != 1:
         layout["speed"] = speed
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()
-    yaml.Representer, yaml.width = _AsWritten, 4096
+    yaml.Representer, yaml.width, yaml.default_flow_style = _AsWritten, 4096, False
     yaml.representer.sort_base_mapping_type_on_output = False
     yaml.dump(layout, text)
     return HEADER + text.getvalue()
