@@ -1,12 +1,17 @@
 """A run's samples in the Battery Data Format, where positive current charges, as it does here."""
 
-from collections.abc import Iterator
-from itertools import chain, groupby, pairwise
+import math
+from collections.abc import Iterator, Sequence
+from itertools import groupby, islice
+from operator import itemgetter
 from typing import Any
 
+import numpy as np
 from sqlalchemy import select
 
-from orchestrator.results.history import Done, Record, read_steps, samples_query, stream
+from orchestrator.analysis.excitation import Floats
+from orchestrator.engine.records import Sample
+from orchestrator.results.history import ROWS_AT_ONCE, Done, read_steps, samples_query, stream
 from orchestrator.results.tables import Columns, Selection, Sheet
 from orchestrator.store.tables import events
 
@@ -36,40 +41,44 @@ def battery_data(chosen: Selection) -> Sheet:
 
 def _rows(chosen: Selection) -> Iterator[tuple[Any, ...]]:
     connection, run = chosen.connection, chosen.run
-    gaps = connection.scalars(select(events.c.elapsed_s).filter_by(run=run.id, kind="gap")).all()
-    by_step = groupby(stream(connection, samples_query(connection, run, chosen.step)), lambda row: row.step)
-    steps, earlier = read_steps(connection, run.id, chosen.battery), [0.0] * 4
-    for number, rows in by_step:
+    gaps = sorted(connection.scalars(select(events.c.elapsed_s).filter_by(run=run.id, kind="gap")))
+    samples = map(tuple, stream(connection, samples_query(connection, run, chosen.step)))
+    steps, earlier = read_steps(connection, run.id, chosen.battery), np.zeros(4)
+    for number, rows in groupby(samples, itemgetter(2)):
         while (step := next(steps)).step < number:
-            earlier = _plus(earlier, _totals(step))
-        for row, moved in _moved(rows, step, gaps):
-            if row.voltage_v is not None and row.current_a is not None:  # the format requires both
-                reading = (row.elapsed_s, row.voltage_v, row.current_a, row.time, step.cycle_count, number)
-                yield (*reading, row.chamber_degc, row.battery_degc, *_plus(earlier, moved))
-        earlier = _plus(earlier, _totals(step))
+            earlier += _totals(step)
+        for row, moved in _counted(rows, earlier, earlier + _totals(step), gaps):
+            unix_s, elapsed_s, _, volts, amps, battery, chamber = row
+            if is_number(volts) and is_number(amps):  # the format requires both
+                yield elapsed_s, volts, amps, unix_s, step.cycle_count, number, chamber, battery, *moved
+        earlier += _totals(step)
 
 
-def _moved(rows: Iterator[Record], step: Done, gaps: Any) -> Iterator[tuple[Record, list[float]]]:
-    """Each sample with the Ah and Wh of its step so far.
+def _counted(
+    rows: Iterator[Sample], start: Floats, end: Floats, gaps: Sequence[float]
+) -> Iterator[tuple[Sample, list[float]]]:
+    """Each sample of a step, with the run's Ah and Wh so far.
 
-    The step's own totals were counted at every poll, so the samples only share them out over time.
+    The step's own totals were counted at every poll, so its samples only share them out over time.
     """
-    totals, moved = _totals(step), [0.0] * 4
-    for row, following in pairwise(chain(rows, [None])):
-        assert row is not None
-        yield row, moved if following else totals
-        if following is None or any(row.elapsed_s <= gap < following.elapsed_s for gap in gaps):
-            continue
-        hours = (following.elapsed_s - row.elapsed_s) / 3600
-        ah = hours * ((row.current_a or 0.0) + (following.current_a or 0.0)) / 2
-        wh = ah * ((row.voltage_v or 0.0) + (following.voltage_v or 0.0)) / 2
-        more = [ah, 0.0, wh, 0.0] if ah > 0 else [0.0, -ah, 0.0, -wh]
-        moved = [min(was + abs(now), most) for was, now, most in zip(moved, more, totals, strict=True)]
+    batch = [next(rows)]
+    while more := list(islice(rows, ROWS_AT_ONCE)):
+        batch = [batch[-1], *more]
+        _, elapsed_s, _, volts, amps, _, _ = np.nan_to_num(np.array(batch, dtype=float)).T
+        watched = np.diff(np.searchsorted(gaps, elapsed_s)) == 0
+        ah = watched * np.diff(elapsed_s) * (amps[:-1] + amps[1:]) / 7200
+        wh = ah * (volts[:-1] + volts[1:]) / 2
+        moved = np.minimum(
+            np.vstack([start, np.column_stack([ah, -ah, wh, -wh]).clip(0)]).cumsum(axis=0), end
+        )
+        yield from zip(batch[:-1], moved.tolist(), strict=False)
+        start = moved[-1]
+    yield batch[-1], end.tolist()
 
 
-def _totals(step: Done) -> list[float]:
-    return [step.charge_ah, step.discharge_ah, step.charge_wh, step.discharge_wh]
+def _totals(step: Done) -> Floats:
+    return np.array([step.charge_ah, step.discharge_ah, step.charge_wh, step.discharge_wh])
 
 
-def _plus(these: list[float], those: list[float]) -> list[float]:
-    return [this + that for this, that in zip(these, those, strict=True)]
+def is_number(value: float | None) -> bool:
+    return value is not None and math.isfinite(value)

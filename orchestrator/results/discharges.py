@@ -8,6 +8,7 @@ import numpy as np
 from sqlalchemy import Connection
 
 from orchestrator.analysis.capacity import peukert
+from orchestrator.analysis.excitation import Floats
 from orchestrator.campaign.program import Battery
 from orchestrator.results.history import Done, before_step, cb_f, samples_query, stream
 from orchestrator.store.runs import Run
@@ -17,14 +18,15 @@ EMPTY_ENDS = ("voltage_below", "undervoltage", "device_cutoff", "firmware", "cur
 SAME_RATE = 1.2
 SAME_K = 8.0
 SHORTEST_REST_S = 48 * 3600.0  # until then a battery is still settling
+RESTS = ("rest", "soak", "chamber", "wait")
 MONTH_H = 730.0
 
 
 @dataclass(frozen=True)
 class SelfDischarge:
     step: int
+    method: str  # "capacity" or "voltage"
     resistance_ohm: float  # Rd
-    drift_v_per_s: float
     per_month: float  # the share of the capacity that Rd drains
 
 
@@ -77,20 +79,31 @@ def peukert_exponent(connection: Connection, run: Run, steps: Sequence[Done]) ->
 def self_discharge(
     connection: Connection, run: Run, battery: Battery, steps: Sequence[Done]
 ) -> SelfDischarge | None:
-    """Rd = V / (Cb·|dV/dt|) over the later half of the longest rest, if the fall is clear of the noise."""
-    rest = max((each for each in steps if not each.direction), key=lambda each: each.duration_s, default=None)
-    if rest is None or rest.duration_s < SHORTEST_REST_S or rest.kind not in ("rest", "soak", "chamber"):
+    """From the longest rest: by the charge that it cost if capacity checks show that, else by its voltage."""
+    rests = (each for each in steps if each.kind in RESTS and each.duration_s >= SHORTEST_REST_S)
+    if (rest := max(rests, key=lambda each: each.duration_s, default=None)) is None:
         return None
     rows = stream(connection, samples_query(connection, run, rest.step))
     readings = np.array([(row.elapsed_s, row.voltage_v) for row in rows if row.voltage_v]).reshape(-1, 2)
-    time, voltage = readings[len(readings) // 2 :].T
-    if len(time) < 8 or not np.ptp(time):
+    if not len(readings) or not (seconds := np.ptp(readings[:, 0])):
         return None
-    time -= time.mean()
+    before = [each for each in from_full(steps) if each.step < rest.step]
+    after = next((each for each in steps if each.step > rest.step and each.direction), None)
+    capacity_ah = before[-1].discharge_ah if before else battery.capacity_ah
+    if before and after and after in from_full(steps) and _same_rate(before[-1], after):
+        method, leak_a = "capacity", 3600 * (capacity_ah - after.discharge_ah) / float(seconds)
+    else:
+        method, leak_a = "voltage", cb_f(battery, capacity_ah) * _fall_v_per_s(readings[len(readings) // 2 :])
+    if leak_a <= 0:
+        return None
+    ohm = float(readings[:, 1].mean()) / leak_a
+    return SelfDischarge(rest.step, method, ohm, leak_a * MONTH_H / capacity_ah)
+
+
+def _fall_v_per_s(readings: Floats) -> float:
+    """Zero unless it stands clear of the noise."""
+    time, voltage = (readings - readings.mean(axis=0)).T
+    if len(time) < 8 or not time.any():
+        return 0.0
     slope = float(time @ voltage / (time @ time))
-    if -slope <= max(4 * np.std(voltage - slope * time) / np.sqrt(time @ time), 1e-13):
-        return None
-    checks = [each.capacity_ah for each in steps[: rest.step] if each.capacity_ah and not each.flags]
-    capacity_ah = checks[-1] if checks else battery.capacity_ah
-    leak_a = -slope * cb_f(battery, capacity_ah)
-    return SelfDischarge(rest.step, float(voltage.mean()) / leak_a, slope, leak_a * MONTH_H / capacity_ah)
+    return -slope if -slope > max(4 * np.std(voltage - slope * time) / np.sqrt(time @ time), 1e-13) else 0.0

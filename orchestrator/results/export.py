@@ -14,7 +14,7 @@ from typing import IO, Any
 from sqlalchemy import Engine
 
 from orchestrator.errors import BadInput, Failure
-from orchestrator.results.bdf import battery_data
+from orchestrator.results.bdf import battery_data, is_number
 from orchestrator.results.history import samples_query, snapshot, stream
 from orchestrator.results.tables import Rows, Selection, Sheet, known_table, read_table, select_run
 from orchestrator.store.runs import Run, find_run
@@ -49,7 +49,7 @@ def export(
             samples = stream(connection, samples_query(connection, run, step))
             points = ((row.elapsed_s, row.voltage_v, row.current_a) for row in samples)
             with _destination(engine, output) as file:
-                _write_text(file, (point for point in points if None not in point), "\t")
+                _write_text(file, (each for each in points if all(map(is_number, each))), "\t")
         elif form == "impedance":
             lines = _one_spectrum(chosen)
             with _destination(engine, output) as file:
@@ -92,11 +92,8 @@ def _iso(unix_s: float) -> str:
 
 def _text(words: str) -> str:
     """A spreadsheet runs a cell that begins like a formula, unless an apostrophe comes first."""
-    return (
-        f"'{words}"
-        if words.lstrip().startswith(("=", "+", "-", "@")) or words.startswith(("\t", "\r"))
-        else words
-    )
+    words = words.replace("\r\n", "\n").replace("\r", "\n")  # the writer would not quote a lone return
+    return f"'{words}" if words.lstrip().startswith(("=", "+", "-", "@")) else words
 
 
 def _write_csv(file: IO[bytes], sheet: Sheet) -> None:

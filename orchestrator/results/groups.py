@@ -1,4 +1,4 @@
-"""Divides a run's steps into groups: the passes of whichever loop holds its checks and measurements."""
+"""Divides a run's steps into groups: the passes of the loop that holds its checks and measurements."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -19,9 +19,8 @@ class Pass:
 
 def split(steps: Sequence[Done], measured: Mapping[int, Measured]) -> list[Pass]:
     """With no named loop, a group ends before a check or measurement comes again."""
-    checks = [each for each in steps if each.capacity_ah is not None]
-    probes = [each for each in steps if each.step in measured]
-    levels = _outermost(checks) or _outermost(probes) or _outermost(steps)
+    marks = [each for each in steps if each.capacity_ah is not None or each.step in measured]
+    levels = _outermost(marks) or _outermost(steps)
     groups: list[tuple[Counters, list[Done]]] = []
     seen: dict[object, int] = {}  # each check and measurement of this group, with the group's length after it
     for step in steps:
@@ -35,7 +34,7 @@ def split(steps: Sequence[Done], measured: Mapping[int, Measured]) -> list[Pass]
         if not groups or counters != groups[-1][0]:
             groups.append((counters, []))
             seen = {}
-        elif mark in seen and (mark == "capacity" or not counters):
+        elif mark in seen and not counters:
             earlier, end = groups[-1][1], max(seen.values())
             groups.append((counters, earlier[end:]))
             del earlier[end:]
@@ -43,7 +42,7 @@ def split(steps: Sequence[Done], measured: Mapping[int, Measured]) -> list[Pass]
         groups[-1][1].append(step)
         if mark:
             seen[mark] = len(groups[-1][1])
-    marked = {each.step for each in (*checks, *probes)}
+    marked = {each.step for each in marks}
     return [
         Pass(counters, members, _by_label(counters, members, measured))
         for counters, members in groups

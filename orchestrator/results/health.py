@@ -45,7 +45,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Span:
-    """Consecutive steps. Capacity, SoH and Cb are of the capacity check among them, if there is one."""
+    """Consecutive steps. Capacity, SoH and Cb are of the last capacity check among them, if any."""
 
     cycle_count: int  # at its end
     counters: dict[str, int]
@@ -121,7 +121,7 @@ def assess(connection: Connection, run: Run) -> Health:
             **_span(each.steps, battery, bulk_f),
             counters=each.counters,
             coulombic_efficiency=_efficiency(each, cycles),
-            flags=tuple(flag for step in each.steps if step.capacity_ah is not None for flag in step.flags),
+            flags=check.flags if (check := _check(each.steps)) else (),
             group_count=number,
             points=tuple(_point(label, found, spectra) for label, found in each.measured.items()),
         )
@@ -145,8 +145,14 @@ def assess(connection: Connection, run: Run) -> Health:
     )
 
 
+def _check(steps: Sequence[Done]) -> Done | None:
+    """The last capacity check that is not flagged, or else the last."""
+    checks = [each for each in steps if each.capacity_ah is not None]
+    return max(checks, key=lambda each: (not each.flags, each.step), default=None)
+
+
 def _span(steps: Sequence[Done], battery: Battery, bulk_f: Mapping[int, float]) -> dict[str, Any]:
-    check = next((each for each in steps if each.capacity_ah is not None), None)
+    check = _check(steps)
     amounts = ("charge_ah", "discharge_ah", "charge_wh", "discharge_wh")
     discharges = [each for each in steps if each.direction < 0]
     return {

@@ -1,12 +1,11 @@
 """A run's steps as they were stored, and what follows from their order: cycles and state of charge."""
 
-from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import Connection, Engine, Row, Select, bindparam, select
+from sqlalchemy import Connection, Engine, Row, Select, bindparam, select, text
 from sqlalchemy.exc import SQLAlchemyError
 
 from orchestrator.analysis.circuits import bulk_capacitance
@@ -97,20 +96,23 @@ def read_steps(connection: Connection, run_id: int, battery: Battery) -> Iterato
             capacity_ah = row.capacity_ah
 
 
+# Samples have no index by step, which would double their size, but are in step order. So this bisects.
+_FIRST_SAMPLE = text("""
+    WITH RECURSIVE span (low, high) AS (
+        SELECT CAST(1 AS BIGINT), CAST(:count AS BIGINT) + 1
+        UNION ALL
+        SELECT CASE WHEN step < :step THEN number + 1 ELSE low END,
+               CASE WHEN step < :step THEN high ELSE number END
+        FROM span JOIN samples ON run = :run AND number = (low + high) / 2
+        WHERE low < high
+    )
+    SELECT max(low) FROM span""")
 _SAMPLE = select(samples).where(samples.c.run == bindparam("run"), samples.c.number == bindparam("number"))
 
 
-def sample(connection: Connection, run: Run, number: int) -> Record | None:
-    return connection.execute(_SAMPLE, {"run": run.id, "number": number}).first()
-
-
 def first_sample(connection: Connection, run: Run, step: int) -> int:
-    """The number of the first sample of this step or a later one. Samples are in step order, so bisect."""
-
-    def step_of(number: int) -> int:
-        return found.step if (found := sample(connection, run, number)) else step
-
-    return 1 + bisect_left(range(1, run.samples + 1), step, key=step_of)
+    """The number of the first sample of this step or a later one."""
+    return int(connection.scalar(_FIRST_SAMPLE, {"run": run.id, "count": run.samples, "step": step}))
 
 
 def samples_query(connection: Connection, run: Run, step: int | None) -> Select[*tuple[Any, ...]]:
@@ -124,7 +126,8 @@ def samples_query(connection: Connection, run: Run, step: int | None) -> Select[
 
 def before_step(connection: Connection, run: Run, step: int) -> Record | None:
     """The reading with which the step before ended."""
-    return sample(connection, run, max(first_sample(connection, run, step) - 1, 1))
+    number = max(first_sample(connection, run, step) - 1, 1)
+    return connection.execute(_SAMPLE, {"run": run.id, "number": number}).first()
 
 
 def cb_f(battery: Battery, capacity_ah: float, before: Record | None = None) -> float:

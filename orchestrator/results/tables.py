@@ -1,6 +1,7 @@
 """A run's tables as they are exported: typed columns, and rows that stream."""
 
 import json
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,8 +11,9 @@ from typing import Any
 
 from sqlalchemy import Connection, Select, Table, select
 
+from orchestrator.analysis.excitation import Capture
 from orchestrator.campaign.program import Battery
-from orchestrator.errors import BadInput
+from orchestrator.errors import BadInput, Failure
 from orchestrator.results.health import assess
 from orchestrator.results.history import Done, read_steps, samples_query, stream
 from orchestrator.results.wording import strict
@@ -169,7 +171,7 @@ def _captures(chosen: Selection) -> Sheet:
         for step, _ in groupby(row.step for row in stream(chosen.connection, query)):
             if chosen.step not in (None, step):
                 continue
-            for number, each in enumerate(read_captures(chosen.connection, chosen.run.id, step), 1):
+            for number, each in enumerate(_read(chosen, step), 1):
                 about = (step, number, getattr(each.shape, "clock_hz", None), each.skew_s, each.overrange)
                 arrays = (each.time_s, each.voltage_v, each.current_a, each.battery_degc)
                 points = zip(*(repeat(None) if a is None else a.tolist() for a in arrays), strict=False)
@@ -177,6 +179,13 @@ def _captures(chosen: Selection) -> Sheet:
 
     columns = {"step": int, "capture": int, "clock_hz": float, "skew_s": float, "overrange": bool}
     return Sheet(columns | _floats("time_s voltage_v current_a battery_degc"), rows())
+
+
+def _read(chosen: Selection, step: int) -> list[Capture]:
+    try:
+        return read_captures(chosen.connection, chosen.run.id, step)
+    except (zlib.error, ValueError):
+        raise Failure(f"a capture of step {step} is damaged; export the other steps one by one") from None
 
 
 def _whole_run(chosen: Selection, table: Table) -> Iterator[Any]:

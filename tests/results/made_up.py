@@ -1,0 +1,81 @@
+"""Runs written straight into a database, so that every answer is known beforehand."""
+
+import numpy as np
+
+from orchestrator.campaign.load import compile_source
+from orchestrator.campaign.program import Source
+from orchestrator.store import campaigns, runs, tables
+from orchestrator.store.captures import capture_row
+from orchestrator.store.database import open_database
+
+EPOCH = 1_800_000_000.0  # 2027-01-15T08:00:00Z
+CAMPAIGN = """
+name: made-up
+battery: {name: test, chemistry: lead-acid, capacity: 65 Ah, end_of_discharge: 10.5 V}
+limits: {undervoltage: 9 V, overvoltage: 15.6 V, battery_temperature: 70 degC}
+steps:
+  - rest: 1 h
+"""
+
+
+class MadeUp:
+    def __init__(self, where, simulated=False, campaign=CAMPAIGN):
+        self.engine = open_database(where, create=True)
+        self.steps = self.samples = 0
+        self.elapsed_s = 0.0
+        with self.engine.begin() as connection:
+            program = compile_source(Source("made-up.yaml", campaign))
+            self.id = campaigns.create_run(connection, program, "lab", "a", "test", "running").id
+            connection.execute(tables.runs.update().filter_by(id=self.id).values(simulated=simulated))
+
+    def step(
+        self, kind, amps=0.0, hours=1.0, volts=(12.846, 12.846), degc=20.0, captures=(), points=3, **row
+    ):
+        """The voltage runs in a straight line. Other keywords set columns of `steps`."""
+        self.steps += 1
+        key, ah, mean_v = {"run": self.id, "step": self.steps}, amps * hours, sum(volts) / 2
+        times = self.elapsed_s + np.linspace(0, 3600 * hours, points)
+        samples = [
+            key
+            | {"number": self.samples + number, "time": EPOCH + at, "elapsed_s": at, "voltage_v": volt}
+            | {"current_a": amps, "battery_degc": degc, "chamber_degc": None}
+            for number, (at, volt) in enumerate(
+                zip(times.tolist(), np.linspace(*volts, points).tolist(), strict=True), 1
+            )
+        ]
+        step = key | {"kind": kind, "label": "", "ended_by": "time", "flags": "", "counters": {}}
+        step |= {"started": EPOCH + self.elapsed_s, "duration_s": 3600 * hours, "unseen_ah": 0.0}
+        step |= {"charge_ah": max(ah, 0), "discharge_ah": max(-ah, 0)}
+        step |= {"charge_wh": max(ah, 0) * mean_v, "discharge_wh": max(-ah, 0) * mean_v}
+        self.samples += points
+        self.elapsed_s += 3600 * hours
+        state = {"steps": self.steps, "elapsed_s": self.elapsed_s, "time": EPOCH + self.elapsed_s}
+        with self.engine.begin() as connection:
+            connection.execute(tables.steps.insert(), step | row)
+            connection.execute(tables.samples.insert(), samples)
+            for capture in captures:
+                connection.execute(tables.captures.insert(), key | capture_row(capture))
+            connection.execute(
+                tables.runs.update().filter_by(id=self.id).values(samples=self.samples, state=state)
+            )
+        return self.steps
+
+    def charge(self, ah, **more):
+        return self.step("charge", 10.0, ah / 10, (12.0, 14.0), **more)
+
+    def discharge(self, ah, amps=65.0, **more):
+        return self.step("discharge", -amps, ah / amps, (12.5, 10.5), **{"ended_by": "voltage_below"} | more)
+
+    def check(self, ah, amps=3.25, **more):
+        more = {"ended_by": "voltage_below", "capacity_ah": ah} | more
+        return self.step("capacity_check", -amps, ah / amps, (12.5, 10.5), **more)
+
+    def event(self, kind, detail, **data):
+        with self.engine.begin() as connection:
+            runs.add_event(connection, runs.find_run(connection, str(self.id)), kind, detail, **data)
+
+    def rows(self, table):
+        with self.engine.connect() as connection:
+            return connection.execute(
+                table.select().filter_by(run=self.id).order_by(*table.primary_key)
+            ).all()
