@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support import ROOT, rehearsed
+
 
 @pytest.fixture(scope="session")
 def shared():
@@ -11,3 +13,11 @@ def shared():
     if not folder or not Path(folder, "data").is_dir():
         pytest.skip("ORCHESTRATOR_SHARED does not name the folder that holds data/ and examples/")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def quickstart_db(tmp_path_factory):
+    """A rehearsal of the demo's campaign. Copy it before changing it."""
+    path = tmp_path_factory.mktemp("quickstart") / "quickstart.db"
+    rehearsed(ROOT / "schedules" / "quickstart.yaml", path).dispose()
+    return path

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from orchestrator.analysis.excitation import Prbs
 from orchestrator.campaign.program import Limits
 from orchestrator.engine.signals import Abilities, Outputs, Reading
 from orchestrator.engine.state import Guard
@@ -51,8 +52,6 @@ class Interlocks:
         volts, amps, degc, air = reading[:4]
         if reading.estop:
             return Violation("estop", "the emergency stop is pressed")
-        if reading.alarm:
-            return Violation("alarm", reading.alarm)
         if not math.isfinite(volts + amps):
             return Violation("sensor", f"a reading is not a number: {volts} V, {amps} A")
         if degc is not None and not SENSOR_RANGE_DEGC[0] < degc < SENSOR_RANGE_DEGC[1]:
@@ -64,6 +63,8 @@ class Interlocks:
         self.near = volts > 0.99 * limits.overvoltage_v or (air is not None and air > limits.chamber_degc - 1)
         if degc is not None and (hot := self._heat(degc, air, dt, setpoint_degc, amps)):
             return hot
+        if reading.alarm:
+            return Violation("alarm", reading.alarm)
         if volts > limits.overvoltage_v:
             return _over("overvoltage", "the battery", volts, limits.overvoltage_v, "V")
         if amps > limits.charge_a + self.zero_a:
@@ -90,7 +91,7 @@ class Interlocks:
             guard.setpoint_degc, guard.coolest_degc = setpoint, degc
         margin, around = limits.runaway_margin_k, -math.inf if air is None else air
         if setpoint is None:
-            # Nothing holds the temperature, so only a rise of the whole margin counts, and a discharge may warm.
+            # Nothing holds the temperature: only a rise of the whole margin counts, and not in a discharge.
             coolest = degc if amps < -self.zero_a else guard.coolest_degc + ROOM_DRIFT_K_PER_S * dt
             rise = margin
         else:
@@ -101,7 +102,7 @@ class Interlocks:
         if degc > runaway_degc:
             return Violation(
                 "runaway",
-                f"thermal runaway: the battery has risen to {degc:.1f} °C, past {runaway_degc:.1f} °C",
+                f"the battery has risen to {degc:.1f} °C, past {runaway_degc:.1f} °C",
             )
         if degc > limits.battery_degc - 1 or degc > runaway_degc - 0.3:
             self.near = True
@@ -129,8 +130,8 @@ class Interlocks:
         if drive is not None and drive.firmware is not None:
             return None  # the cycler chooses its own currents; the current limits still hold
         self.near = True
-        if drive is not None and drive.shape is not None:
-            # A DAQ's output coding is unconfirmed, so a shape gets no time to settle.
+        if drive is not None and isinstance(drive.shape, Prbs):
+            # A DAQ's output coding is unconfirmed, so a sequence gets no time to settle.
             return Violation("current", f"{amps:.3f} A flows, outside the {low:g} to {high:g} A commanded")
         held = timers["current"] = timers["current"] + dt if "current" in timers else 0.0
         if held < SETTLE_S:

@@ -17,6 +17,7 @@ class Ledger:
         self.state = state
         self.records = Records()
         self.reading = Reading(math.nan, math.nan)
+        self.late_s = 0.0  # since the last reading, while none can be had; it dates the events of a gap
         self.sampled_s = -math.inf  # elapsed time of the last sample
         self._sampled = self.reading
         self._sampled_step = 0
@@ -29,10 +30,11 @@ class Ledger:
         return records
 
     def tell(self, kind: str, detail: str, **data: Any) -> None:
-        self.records.events.append(Event(self.state.time, self.state.elapsed_s, kind, detail, data))
+        time, elapsed_s = self.state.time + self.late_s, self.state.elapsed_s + self.late_s
+        self.records.events.append(Event(time, elapsed_s, kind, detail, data))
 
     def count(self, step: Progress, reading: Reading, dt: float, stepped: bool) -> None:
-        """Add the charge and energy since the last poll. `stepped`: the current jumped just after that poll."""
+        """Add the charge and energy since the last poll. `stepped`: the current jumped just after it."""
         state = self.state
         amps, watts = reading.current_a, reading.current_a * reading.voltage_v
         if not stepped:
@@ -68,7 +70,6 @@ class Ledger:
             (step.number, state.time, state.elapsed_s, reading[0], reading[1], reading[2], reading[3])
         )
         self._sampled, self._sampled_step, self.sampled_s = reading, step.number, state.elapsed_s
-        step.sampled = True
 
     def open(self, kind: str, label: str, counters: dict[str, int]) -> Progress:
         state = self.state

@@ -39,6 +39,7 @@ class Machine:
         self.step: Step | None = None
         self._on_s = 0.0  # since the phase went live
         self._take = 0
+        self._heating = False  # the chamber, too, comes on only at a gate; it stays on between steps
         self._load()
 
     @property
@@ -165,6 +166,20 @@ class Machine:
         self._load()
         self._refresh()
 
+    def adopt(self, program: Program) -> None:
+        """Go on under an edited program, in which the state has been placed already."""
+        before = self.step
+        self.program = self.ledger.program = program
+        self.interlocks = Interlocks(program.limits, self.abilities, self.state.guard)
+        if before is None:
+            return
+        after = program.instructions[self.state.position]
+        assert isinstance(after, Step)
+        if (repr(before.phases), before.until) == (repr(after.phases), after.until):
+            self.step = after  # so a tone that has been playing for days plays on
+        else:
+            self.interrupt("amended")
+
     def _gate(self, reading: Reading, may_start: bool, flowing: bool) -> None:
         state, progress, step = self.state, self.state.step, self.step
         if state.position < 0:
@@ -178,7 +193,7 @@ class Machine:
             state.status = "finished"
             self.ledger.tell("finished", f"{state.steps} steps")
             return
-        state.chamber_degc = self.wanted.chamber_degc
+        state.chamber_degc, self._heating = self.wanted.chamber_degc, True
         if not progress.duration_s:
             progress.started = state.time
         if step.prompt:
@@ -261,7 +276,7 @@ class Machine:
         if problem := shapes.shortfall(capture, self._drive, self.outputs.ceiling_v):
             self.trip("current", problem)
             return False
-        if self._phase is self.step.phases[-1] and (ohms := shapes.resistance_ohm(capture)) > 0:
+        if progress.phase == len(self.step.phases) - 1 and (ohms := shapes.resistance_ohm(capture)) > 0:
             key = f"{self.step.kind} {self.step.label} {getattr(capture.shape, 'mode', '')}"
             self.state.resistance_ohm.setdefault(key, [ohms, ohms])[1] = ohms
         return True
@@ -340,7 +355,8 @@ class Machine:
         state, now = self.state, self.outputs
         drive = self._drive if self.live else None
         if drive is None or state.step is None:
-            chamber = None if self.halted else state.chamber_degc
+            self._heating = self._heating and not self.halted
+            chamber = state.chamber_degc if self._heating else None
             if now.drive is not None or now.chamber_degc != chamber:
                 self.outputs = Outputs(chamber_degc=chamber)
                 self.interlocks.switched()

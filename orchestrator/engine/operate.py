@@ -2,6 +2,8 @@
 
 import math
 
+from orchestrator.campaign.program import Program
+from orchestrator.engine.amend import relocate
 from orchestrator.engine.machine import Machine
 from orchestrator.engine.signals import Reading
 from orchestrator.errors import Failure
@@ -60,7 +62,7 @@ def acknowledge(machine: Machine) -> str:
     if machine.waiting == "instruments" or math.isnan(machine.ledger.reading.voltage_v):
         raise Failure("the cause persists: there is no valid reading from the instruments")
     if machine.violation and machine.violation.trips:
-        # A battery that collapsed at rest stays flat until it is charged, so that alone must not hold the run.
+        # A battery that collapsed at rest stays flat until charged, so that alone must not hold the run.
         drive = machine.wanted.drive
         if machine.violation.cause != "undervoltage":
             raise Failure(f"the cause persists: {machine.violation.detail}")
@@ -75,6 +77,14 @@ def acknowledge(machine: Machine) -> str:
     return f"the trip ({cause}) is cleared and the run goes on"
 
 
+def amend(machine: Machine, program: Program) -> str:
+    _need(machine, "running", "paused", "tripped")
+    moved = relocate(machine.program, program, machine.state)
+    machine.state.position, machine.state.loops = moved.position, moved.loops
+    machine.adopt(program)
+    return f"the campaign is now {program.source.name}"
+
+
 def record_gap(machine: Machine, seconds: float, why: str, found: Reading, longest_s: float) -> None:
     """Account for time in which nobody watched. `found` is the first reading after it.
 
@@ -82,10 +92,11 @@ def record_gap(machine: Machine, seconds: float, why: str, found: Reading, longe
     """
     state, drive = machine.state, machine.wanted.drive
     amps = [state.current_a, found.current_a]
-    if drive is not None and state.status == "running" and why != "stop":
+    if drive is not None and state.status == "running" and not state.stopped:
         amps += [drive.low_a, drive.high_a]
     most_a = max((abs(each) for each in amps if math.isfinite(each)), default=0.0)
     unseen_ah = most_a * seconds / 3600 if most_a > machine.interlocks.zero_a else 0.0
+    ended = machine.live and found.cut_off
     machine.interrupt("gap")
     machine.ledger.tell(
         "gap",
@@ -96,8 +107,12 @@ def record_gap(machine: Machine, seconds: float, why: str, found: Reading, longe
         unseen_ah=unseen_ah,
     )
     state.elapsed_s += seconds
+    state.time += seconds
+    machine.ledger.late_s = 0.0
     if state.step is not None:
         state.step.unseen_ah += unseen_ah
+    if ended:
+        machine.end_step("device_cutoff")
     allowed = RESTED_CHANGE if state.rested_s >= RESTED_S and not unseen_ah else WORKING_CHANGE
     if abs(found.voltage_v - state.voltage_v) > allowed * abs(state.voltage_v):
         was, now = state.voltage_v, found.voltage_v

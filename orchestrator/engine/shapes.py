@@ -11,7 +11,7 @@ from orchestrator.engine.signals import Reading
 
 
 class Recorder:
-    """Builds a Capture from the loop's own polls. It is no part of the state: after a gap the phase restarts."""
+    """Builds a Capture from the loop's own polls. It is not in the state: after a gap the phase restarts."""
 
     def __init__(self, shape: Shape, every_s: float) -> None:
         self._shape, self._every_s = shape, every_s

@@ -27,7 +27,6 @@ class Progress:
     unseen_ah: float = 0.0  # the most that may have moved in its gaps; never part of the counts
     flags: list[str] = field(default_factory=list)
     ended_by: str = ""  # of the last phase that ran
-    sampled: bool = False
     timeout_from_s: float = 0.0
     phase: int = 0
     phase_s: float = 0.0
@@ -68,6 +67,7 @@ class State:
     detail: str = ""
     still_live: str = ""  # what could not be shown to be off
     pause_after_step: bool = False
+    stopped: bool = False  # the last process left everything off, and did not simply die
     position: int = -1  # index of the instruction in hand
     loops: list[Pass] = field(default_factory=list)
     steps: int = 0  # begun so far

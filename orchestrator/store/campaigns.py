@@ -1,13 +1,14 @@
-"""A run's campaign, in every version it has had."""
+"""What a run was made from: every version of its campaign, and each rig that it was started on."""
 
 import time
+from importlib.metadata import version
 
 from sqlalchemy import Connection, func, select
 
 from orchestrator.campaign.load import compile_source
 from orchestrator.campaign.program import Program, Source
 from orchestrator.store.runs import Run
-from orchestrator.store.tables import campaigns, runs
+from orchestrator.store.tables import campaigns, runs, starts
 
 
 def create_run(
@@ -34,10 +35,15 @@ def create_run(
 
 
 def add_version(connection: Connection, run: int, source: Source, who: str) -> None:
-    version = connection.scalar(select(func.count()).where(campaigns.c.run == run)) or 0
-    row = {"run": run, "version": version + 1, "time": time.time(), "who": who, "file": source.name}
+    so_far = connection.scalar(select(func.count()).where(campaigns.c.run == run)) or 0
+    row = {"run": run, "version": so_far + 1, "time": time.time(), "who": who, "file": source.name}
     row |= {"text": source.text, "parameters": dict(source.parameters), "files": dict(source.files)}
     connection.execute(campaigns.insert(), row)
+
+
+def add_start(connection: Connection, run: int, rig: str, instruments: dict[str, str]) -> None:
+    row = {"run": run, "time": time.time(), "software": version("orchestrator"), "rig": rig}
+    connection.execute(starts.insert(), {**row, "instruments": instruments})
 
 
 def source_of(connection: Connection, run: int) -> Source:

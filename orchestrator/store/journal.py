@@ -7,9 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from sqlalchemy import Connection, Engine, bindparam
+from sqlalchemy import Connection, Engine, bindparam, select
 
 from orchestrator.engine.records import Records
+from orchestrator.errors import Failure
 from orchestrator.store.captures import capture_row
 from orchestrator.store.database import reason
 from orchestrator.store.runs import Run, plain
@@ -32,6 +33,8 @@ class Entry:
     columns: dict[str, Any]
     writes: list[Write] = field(default_factory=list)  # anything else that must land in the same transaction
 
+    made: float = field(default_factory=time.time)
+
     def absorb(self, later: "Entry") -> None:
         mine, theirs = self.records, later.records
         mine.samples += theirs.samples
@@ -40,6 +43,7 @@ class Entry:
         mine.steps = list({row["step"]: row for row in mine.steps + theirs.steps}.values())
         self.columns |= later.columns
         self.writes += later.writes
+        self.made = later.made
 
     @property
     def size(self) -> int:
@@ -49,7 +53,7 @@ class Entry:
 
 
 class Journal:
-    """Whatever has gathered goes into one transaction. One that fails is tried again, whole, until it lands."""
+    """All that has gathered goes into one transaction, which is tried again, whole, until it lands."""
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
@@ -130,11 +134,13 @@ _FORGET_STEPS = steps.delete().where(steps.c.run == bindparam("the_run"), steps.
 
 def _write(connection: Connection, entry: Entry, commits: int, stored: int) -> None:
     run, records = entry.run, entry.records
-    counts = {"commits": commits + 1, "samples": stored + len(records.samples), "updated": time.time()}
+    counts = {"commits": commits + 1, "samples": stored + len(records.samples), "updated": entry.made}
     if not connection.execute(
         _ADVANCE, {"the_run": run.id, "so_far": commits, **counts, **entry.columns}
     ).rowcount:
-        return  # it has landed already, and only the server's answer was lost
+        if connection.scalar(select(runs.c.updated).where(runs.c.id == run.id)) == entry.made:
+            return  # it has landed already, and only the server's answer was lost
+        raise Failure(f"another process has written to run {run.id}")
     if rows := {row["step"]: {"run": run.id, **row} for row in records.steps}:
         connection.execute(_FORGET_STEPS, {"the_run": run.id, "first": min(rows)})
         connection.execute(steps.insert(), list(rows.values()))

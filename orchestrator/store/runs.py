@@ -1,40 +1,115 @@
 """Finding runs, and the rows that pass between an operator and the process that drives them."""
 
+import getpass
+import os
+import platform
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
-from sqlalchemy import Connection, Row, select
+from sqlalchemy import Connection, Engine, Row, func, select
 
 from orchestrator.errors import BadInput
-from orchestrator.store.tables import channels, commands, events, runs
+from orchestrator.store.tables import IN_HAND, channels, commands, events, runs, steps
 
 Run = Row[*tuple[Any, ...]]  # of the `runs` table
+Command = Row[*tuple[Any, ...]]  # of the `commands` table
 UNDER_WAY = ("running", "paused", "tripped")
 UNFINISHED = ("submitted", "queued", *UNDER_WAY)
+SILENT_S = 90.0  # a live process writes more often than this, even at the slowest poll
 
 
-def find_run(connection: Connection, which: str) -> Run:
-    """An id, a campaign's name (its latest run) or `last`."""
-    query = select(runs).order_by(runs.c.id.desc()).limit(1)
+def find_run(connection: Connection, which: str, only_one: bool = False) -> Run:
+    """An id, a campaign's name or `last`: the latest such run that has begun, else the latest queued.
+
+    With `only_one`, a name that fits several runs under way is refused.
+    """
+    query = select(runs).order_by(runs.c.state.is_(None), runs.c.id.desc())
     if which.isascii() and which.isdigit() and len(which) < 10:
         query = query.where(runs.c.id == int(which))
-    else:
-        # A run that has begun comes before one that only waits in a queue.
-        query = query.order_by(None).order_by(runs.c.state.is_(None), runs.c.id.desc())
-        query = query if which == "last" else query.where(runs.c.name == which)
-    if (run := connection.execute(query).first()) is None:
-        latest = connection.execute(select(runs.c.id, runs.c.name).order_by(runs.c.id.desc()).limit(8))
-        known = ", ".join(f"{each.id} ({each.name})" for each in latest)
+    elif which != "last":
+        query = query.where(runs.c.name == plain(which))
+        if only_one and len(alike := connection.execute(query.where(runs.c.status.in_(UNDER_WAY))).all()) > 1:
+            raise BadInput(
+                f"several runs of {which} are under way; give an id: {', '.join(str(r.id) for r in alike)}"
+            )
+    if (run := connection.execute(query.limit(1)).first()) is None:
+        known = ", ".join(f"{each.id} ({each.name})" for each in latest(connection, 8))
         raise BadInput(
-            f"there is no run {which!r}; " + (f"the latest are {known}" if known else "the database is empty")
+            f"there is no run {which!r}; " + (f"the latest are {known}" if known else "there are none")
         )
     return run
 
 
-def unfinished(connection: Connection, station: str | None = None) -> Sequence[Run]:
+def latest(connection: Connection, count: int) -> Sequence[Run]:
+    return connection.execute(select(runs).order_by(runs.c.id.desc()).limit(count)).all()
+
+
+def unfinished(connection: Connection, station: str | None = None, on: Collection[str] = ()) -> Sequence[Run]:
+    """Of all stations, or on these channels of one."""
     query = select(runs).where(runs.c.status.in_(UNFINISHED)).order_by(runs.c.id)
-    return connection.execute(query if station is None else query.where(runs.c.station == station)).all()
+    if station is not None:
+        query = query.where(runs.c.station == station, runs.c.channel.in_(on))
+    return connection.execute(query).all()
+
+
+def reached(connection: Connection, station: str) -> dict[int, tuple[str, int]]:
+    """The status and latest step of each of a station's runs."""
+    step = select(func.max(steps.c.step)).where(steps.c.run == runs.c.id).scalar_subquery()
+    rows = connection.execute(select(runs.c.id, runs.c.status, step).where(runs.c.station == station))
+    return {run: (status, number or 0) for run, status, number in rows}
+
+
+def view_of(run: Run) -> dict[str, Any]:
+    """The view that the run's process last stored, and whether one still drives it."""
+    view = {"run": run.id, "state": run.status, "start_at": run.start_at}
+    view |= {key: getattr(run, key) for key in ("name", "station", "channel", "simulated", "updated")}
+    view |= run.view or {}
+    view["stopped"] = bool(run.state and run.state["stopped"])
+    view["unattended"] = run.status in UNDER_WAY and not _driven(run)
+    going = view["state"] == "running" and not view["unattended"] and run.view
+    view["expected_end"] = time.time() + view["remaining_s"] if going else None
+    return view
+
+
+def attended(engine: Engine, run: Run) -> bool:
+    """Whether a process is there to take a command for this run."""
+    with engine.connect() as connection:
+        here = (channels.c.station == run.station) & (channels.c.channel == run.channel)
+        served = connection.scalar(select(channels.c.seen).where(here)) or 0.0
+        return time.time() - served < SILENT_S or _driven(find_run(connection, str(run.id)))
+
+
+def _driven(run: Run) -> bool:
+    return bool(run.state) and not run.state["stopped"] and time.time() - run.updated < SILENT_S
+
+
+def announce(connection: Connection, station: str, names: Sequence[str], seen: float) -> None:
+    """Say which channels a daemon serves, and when it last did. It leaves with a time of 0."""
+    connection.execute(channels.delete().where(channels.c.station == station))
+    connection.execute(
+        channels.insert(), [{"station": station, "channel": each, "seen": seen} for each in names]
+    )
+
+
+def find_channel(connection: Connection, station: str | None, channel: str | None) -> tuple[str, str]:
+    served = [(each.station, each.channel) for each in connection.execute(select(channels))]
+    fitting = [each for each in served if station in (None, each[0]) and channel in (None, each[1])]
+    if not served:
+        raise BadInput("no daemon has used this database; start `orchestrator serve` first, or check --db")
+    if len(fitting) != 1:
+        options = "; ".join(f"--station {each[0]} --channel {each[1]}" for each in sorted(fitting or served))
+        raise BadInput(f"choose one of these channels: {options}")
+    return fitting[0]
+
+
+def operator() -> str:
+    """Who is giving a command, as far as this machine knows."""
+    try:
+        user = os.environ.get("SUDO_USER") or getpass.getuser()
+    except (KeyError, OSError):
+        user = f"uid {os.getuid()}"
+    return f"{user}@{platform.node()}"
 
 
 def send(connection: Connection, run: int, who: str, verb: str, **arguments: Any) -> int:
@@ -43,7 +118,8 @@ def send(connection: Connection, run: int, who: str, verb: str, **arguments: Any
     return int(connection.execute(commands.insert().returning(commands.c.id), row).scalar_one())
 
 
-def unanswered(connection: Connection, station: str) -> Sequence[Row[*tuple[Any, ...]]]:
+def unanswered(connection: Connection, station: str) -> Sequence[Command]:
+    """Each comes with its run's `channel`."""
     query = (
         select(commands, runs.c.channel)
         .join(runs)
@@ -58,12 +134,18 @@ def answer(connection: Connection, command: int, taken: bool, words: str) -> Non
     )
 
 
-def announce(connection: Connection, station: str, names: Sequence[str]) -> None:
-    """Say that a daemon serves these channels now."""
-    connection.execute(channels.delete().where(channels.c.station == station))
-    connection.execute(
-        channels.insert(), [{"station": station, "channel": each, "seen": time.time()} for each in names]
-    )
+def reply(engine: Engine, command: int) -> Command:
+    with engine.connect() as connection:
+        return connection.execute(select(commands).where(commands.c.id == command)).one()
+
+
+def set_status(connection: Connection, run: Run, status: str) -> None:
+    """For a run that no loop is driving."""
+    if status == "aborted":
+        in_hand = steps.update().where(steps.c.run == run.id, steps.c.ended_by.in_(IN_HAND))
+        connection.execute(in_hand.values(ended_by="abort"))
+    view = run.view and {**run.view, "state": status, "cause": "", "detail": ""}
+    connection.execute(runs.update().where(runs.c.id == run.id).values(status=status, view=view))
 
 
 def add_event(connection: Connection, source: Run | str, kind: str, detail: str, **data: Any) -> None:
@@ -71,7 +153,11 @@ def add_event(connection: Connection, source: Run | str, kind: str, detail: str,
     row: dict[str, Any] = {"station": source, "channel": "", "time": time.time(), "elapsed_s": 0.0}
     if not isinstance(source, str):
         row |= {"run": source.id, "station": source.station, "channel": source.channel}
-        row |= {key: source.state[key] for key in ("time", "elapsed_s") if source.state}
+        if source.state:
+            # A run in virtual time has a calendar of its own.
+            row |= {"elapsed_s": source.state["elapsed_s"]} | (
+                {"time": source.state["time"]} if source.twin else {}
+            )
     connection.execute(events.insert(), {**row, "kind": kind, "detail": plain(detail), "data": data})
 
 

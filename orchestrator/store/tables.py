@@ -63,7 +63,7 @@ runs = Table(
     "runs",
     metadata,
     _key("id"),
-    # The status is "submitted" until a daemon takes the run, "queued" or "refused" then, and the engine's after.
+    # The status is "submitted" until a daemon answers, then "queued" or "refused", and then the engine's.
     *_required(Text, "name", "station", "channel", "status"),
     *_required(Boolean, "simulated"),
     *_required(Double, "created", "updated"),

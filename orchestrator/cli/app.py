@@ -1,0 +1,23 @@
+"""The table of commands."""
+
+import typer
+
+from orchestrator.cli import analyze, export, operate, rig, run, service, status
+
+# Plain help, because loading rich would double the time that it takes.
+app = typer.Typer(
+    help="Runs battery aging campaigns for months, unattended.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    *(service.init, rig.check, run.rehearse, run.run, rig.emulate, rig.probe, rig.safe, service.serve),
+    *(operate.submit, status.status, operate.pause, operate.resume, operate.skip, operate.abort),
+    *(operate.ack, operate.amend, operate.note, export.export),
+):
+    app.command()(command)
+analyze.app.command("run")(export.analyze_run)
+app.add_typer(analyze.app, name="analyze")
+app.add_typer(service.db, name="db")

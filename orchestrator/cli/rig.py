@@ -1,0 +1,190 @@
+"""`check`, `probe`, `safe` and `emulate`: the commands that need no database."""
+
+import json
+import time
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from orchestrator.cli import words
+from orchestrator.cli.options import Campaign, Channel, Faults, Json, Set, parameters
+from orchestrator.cli.options import Rig as RigPath
+from orchestrator.errors import BadInput, Failure, Problem
+
+if TYPE_CHECKING:
+    from orchestrator.rig.file import RigFile
+
+EMULATE_TICK_S = 0.01
+
+
+def only_channel(rig_file: "RigFile", channel: str | None) -> str:
+    if channel is None and len(rig_file.channels) > 1:
+        raise BadInput(f"choose a --channel: {', '.join(each.name for each in rig_file.channels)}")
+    return rig_file.channel(channel or rig_file.channels[0].name).name
+
+
+def check(
+    file: Campaign,
+    rig: Annotated[Path | None, typer.Option("--rig", metavar="RIG", help="Can this rig do it?")] = None,
+    channel: Channel = None,
+    settings: Set = None,
+    as_json: Json = False,
+) -> None:
+    """Find every mistake in a campaign, and say whether a rig can do it. Touches no device."""
+    try:
+        found = _check(file, rig, channel, parameters(settings))
+    except BadInput as error:
+        if as_json:
+            problems = [
+                asdict(each) if isinstance(each, Problem) else {"message": each} for each in error.problems
+            ]
+            print(json.dumps({"ok": False, "problems": problems}, indent=2))
+        raise
+    if as_json:
+        print(json.dumps({"ok": True, "problems": [], **found}, indent=2))
+        return
+    print(f"{file}: {found['name']} is valid, and takes roughly {words.span(found['duration_s'])}.")
+    for name, backstops in found["channels"].items():
+        print(f"\nChannel {name} of {rig} can run it. If the PC dies:")
+        for source, backstop in backstops.items():
+            print(f"  {source}: {backstop}")
+
+
+def _check(file: Path, rig: Path | None, channel: str | None, settings: dict[str, str]) -> dict[str, Any]:
+    from orchestrator.campaign.load import load
+    from orchestrator.engine.estimate import remaining_s
+    from orchestrator.engine.state import State
+    from orchestrator.rig.file import load_rig
+    from orchestrator.rig.rig import Rig
+
+    problems: list[Problem | str] = []
+    program = station = None
+    try:
+        program = load(file, settings)
+    except BadInput as error:
+        problems += error.problems
+    try:
+        if rig:
+            rig_file = load_rig(rig)
+            station = Rig(rig_file)
+    except BadInput as error:
+        problems += error.problems
+    if problems or program is None:
+        raise BadInput(*problems)
+    able: dict[str, dict[str, str]] = {}
+    if station:
+        for name in [channel] if channel else [each.name for each in rig_file.channels]:
+            problems += (lacking := station.problems(program, name))
+            if not lacking:
+                able[name] = station.backstops(name)
+        if not able:
+            raise BadInput(*dict.fromkeys(problems))
+    return {"name": program.name, "duration_s": remaining_s(program, State()), "channels": able}
+
+
+def probe(rig: RigPath, as_json: Json = False) -> None:
+    """Identify each device and show what it reads. Switches nothing."""
+    from orchestrator.rig.file import load_rig
+    from orchestrator.rig.lock import exclusive
+    from orchestrator.rig.rig import Rig
+
+    rig_file = load_rig(rig)
+    with exclusive(rig_file), closing(Rig(rig_file)) as station:  # it would garble a live run's serial bus
+        devices = station.probe()
+    if as_json:
+        found = json.loads(json.dumps([asdict(each) for each in devices]), parse_constant=lambda _: None)
+        print(json.dumps({"devices": found}, indent=2))
+    for device in () if as_json else devices:
+        emulated = " (simulated)" if device.identity and device.identity.emulated else ""
+        print(f"{device.name}: {device.identity.text if device.identity else 'no answer'}{emulated}")
+        for value in device.values:
+            scaled = "" if value.scaled is None else f"{value.scaled:.6g}"
+            doubt = f"  <-- {value.doubt}" if value.doubt else ""
+            print(f"  {value.name:24} raw {value.raw:18} {scaled:>10}{doubt}".rstrip())
+    errors = [each.error for each in devices if each.error]
+    errors += [f"{each.name}: {v.name} is implausible" for each in devices for v in each.values if v.doubt]
+    if errors:
+        raise Failure("\n".join(errors))
+
+
+def safe(
+    rig: Annotated[Path | None, typer.Option("--rig", metavar="RIG", help="The rig file.")] = None,
+    config: Annotated[Path | None, typer.Option(metavar="FILE", help="A daemon file, for its rig.")] = None,
+) -> None:
+    """Switch every source and heater off, and read that back."""
+    from orchestrator.rig.file import load_rig
+    from orchestrator.rig.lock import exclusive
+    from orchestrator.rig.rig import Rig
+    from orchestrator.service.config import load_config
+
+    if rig is None and config is not None:
+        daemon = load_config(config)
+        rig = daemon.path(daemon.settings.rig)
+    if rig is None:
+        raise BadInput("give --rig RIG")
+    rig_file = load_rig(rig)
+    with closing(Rig(rig_file)) as station:  # not under the lock: the process that holds it may be frozen
+        live = station.safe()
+    if live:
+        raise Failure("\n".join(["DANGER, not everything is known to be off:", *live]))
+    print("Every source and heater is off, and was read back.")
+    try:
+        with exclusive(rig_file):
+            pass
+    except Failure:
+        raise Failure(
+            "But another process drives this rig and will switch on again: stop it, or `pause` its runs."
+        ) from None
+
+
+def emulate(
+    write_rig: Annotated[Path, typer.Option(metavar="RIG", help="Write a rig file for the emulators here.")],
+    speed: Annotated[
+        float, typer.Option(min=0.01, max=1e5, help="How many times faster than real time.")
+    ] = 1.0,
+    faults: Faults = None,
+    truth: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Log what the battery really sees.")
+    ] = None,
+    campaign: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Simulate this campaign's battery.")
+    ] = None,
+    rig: Annotated[
+        Path | None, typer.Option("--rig", metavar="RIG", help="Emulate this rig's devices.")
+    ] = None,
+    serial: Annotated[
+        bool, typer.Option("--serial", help="Serve serial devices on pseudo-terminals.")
+    ] = False,
+) -> None:
+    """Serve emulated instruments on loopback until stopped."""
+    from orchestrator.campaign.load import load
+    from orchestrator.rig.file import load_rig
+    from orchestrator.service.signals import stop_on_signals
+    from orchestrator.shipped import shipped
+    from orchestrator.twin.emulators.lab import Lab
+    from orchestrator.twin.faults import parse_fault
+
+    battery = load(campaign or shipped("schedules") / "aging.yaml").battery
+    like, injected = load_rig(rig) if rig else None, [parse_fault(each) for each in faults or ()]
+    with stop_on_signals() as stop, Lab(battery, like, injected, serial=serial, truth=truth) as lab:
+        text = lab.rig_text(speed)
+        if write_rig.is_file() and write_rig.read_bytes().splitlines()[:1] not in (
+            [],
+            text.encode().splitlines()[:1],
+        ):
+            raise BadInput(
+                f"{write_rig}: this is not a file that `emulate` wrote, so it is kept; name another"
+            )
+        partial = write_rig.with_name(write_rig.name + ".partial")  # whoever waits for it finds it whole
+        partial.write_text(text, encoding="utf-8")
+        partial.replace(write_rig)
+        print(f"Emulating a {battery.name} at {speed:g}× real time; the rig file is {write_rig}.", flush=True)
+        last = time.monotonic()
+        while not stop.is_set():
+            time.sleep(EMULATE_TICK_S / min(max(speed / 100, 1), 10))
+            now = time.monotonic()
+            lab.advance((now - last) * speed)
+            last = now

@@ -1,0 +1,119 @@
+"""Jobs that go by the wall clock: delayed starts, backups, the disk check and the digest.
+
+A job whose time passed while the daemon was busy or asleep runs once, however late. Of those missed while
+it was not running, a start and a backup are made up for when it comes back; a digest is not.
+"""
+
+import logging
+import re
+import shutil
+import time
+from collections.abc import Callable, Iterable
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Self
+
+from apscheduler.schedulers.background import BackgroundScheduler
+from sqlalchemy import Engine
+from sqlalchemy.exc import SQLAlchemyError
+
+from orchestrator.errors import Failure
+from orchestrator.service.config import Backup, Config
+from orchestrator.service.view import View
+from orchestrator.store.backup import back_up
+from orchestrator.store.database import reason
+from orchestrator.store.runs import Run, add_event
+
+log = logging.getLogger(__name__)
+
+DISK_CHECK_S = 60
+DAY_S = 86400
+
+
+class Calendar:
+    def __init__(
+        self, config: Config, station: str, views: Callable[[], Iterable[View]], engine: Engine
+    ) -> None:
+        self._config, self._station, self._views, self._engine = config, station, views, engine
+        defaults = {"coalesce": True, "misfire_grace_time": None}
+        self.scheduler = BackgroundScheduler(timezone=config.settings.timezone, job_defaults=defaults)
+        self._due: dict[int, bool] = {}
+        self._low: set[Path] = set()
+
+    def __enter__(self) -> Self:
+        settings, now = self._config.settings, datetime.now(UTC)
+        add = self.scheduler.add_job
+        add(self.check_disk, "interval", seconds=DISK_CHECK_S, next_run_time=now, id="disk")
+        if backup := settings.backup:
+            add(self.back_up, "cron", args=[backup], hour=backup.at[0], minute=backup.at[1], id="backup")
+            if not any(time.time() - each.stat().st_mtime < DAY_S for each in self._backups(backup)):
+                add(self.back_up, args=[backup])
+        if settings.digest_at:
+            add(self.digest, "cron", hour=settings.digest_at[0], minute=settings.digest_at[1], id="digest")
+        self.scheduler.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.scheduler.shutdown(wait=False)
+
+    def is_due(self, run: Run) -> bool:
+        if run.start_at is not None and run.id not in self._due:
+            self._due[run.id] = False
+            when = datetime.fromtimestamp(run.start_at, UTC)
+            self.scheduler.add_job(self._due.__setitem__, "date", args=[run.id, True], run_date=when)
+        return self._due.get(run.id, True)
+
+    def back_up(self, backup: Backup) -> None:
+        """Old backups go only once a new one is whole."""
+        name = f"{self._station}-{datetime.now(UTC):%Y%m%dT%H%M%SZ}.db"
+        try:
+            back_up(self._engine, self._config.path(backup.folder) / name)
+            for old in self._backups(backup)[: -backup.keep]:
+                if old.name != name:
+                    old.unlink()
+        except (Failure, OSError) as error:
+            self._tell(logging.ERROR, "backup_failed", str(error))
+        else:
+            self._tell(logging.INFO, "backup", name)
+
+    def check_disk(self) -> None:
+        settings = self._config.settings
+        folders = [Path(self._config.db).parent] if self._engine.name == "sqlite" else []
+        folders += [self._config.path(settings.backup.folder)] if settings.backup else []
+        free = {each: shutil.disk_usage(each).free for each in folders if each.is_dir()}
+        # Some way above the limit before it may warn again, or a disk that hovers there would never stop.
+        self._low = {each for each in self._low if free.get(each, 0) < 1.2 * settings.disk_warning}
+        for folder in free.keys() - self._low:
+            if free[folder] < settings.disk_warning:
+                self._low.add(folder)
+                self._tell(
+                    logging.WARNING, "low_disk", f"only {free[folder] / 1e9:.2f} GB is free for {folder}"
+                )
+
+    def digest(self) -> None:
+        self._tell(logging.INFO, "digest", "\n".join(_summary(each) for each in self._views()))
+
+    def _backups(self, backup: Backup) -> list[Path]:
+        """This station's own, oldest first."""
+        ours = re.compile(rf"{re.escape(self._station)}-\d{{8}}T\d{{6}}Z\.db")
+        return sorted(
+            each for each in self._config.path(backup.folder).glob("*.db") if ours.fullmatch(each.name)
+        )
+
+    def _tell(self, level: int, kind: str, detail: str) -> None:
+        log.log(level, "%s: %s", kind, detail)
+        try:
+            with self._engine.begin() as connection:
+                add_event(connection, self._station, kind, detail)
+        except SQLAlchemyError as error:
+            log.warning("the %s event could not be stored: %s", kind, reason(error))
+
+
+def _summary(view: View) -> str:
+    parts = [f"{view['channel']}: {view['state']} {view['cause']}".strip()]
+    if view["run"] is not None:
+        parts += [f"run {view['run']} ({view['name']})", f"step {view['step']} {view['kind']}"]
+        parts += [f"{name} {count}" for name, count in view["counters"].items()]
+        parts += [f"last capacity {view['capacity_ah']:.2f} Ah"] if view["capacity_ah"] is not None else []
+        parts += [f"about {view['remaining_s'] / DAY_S:.1f} days to go"]
+    return ", ".join(parts + (["simulated"] if view["simulated"] else []))

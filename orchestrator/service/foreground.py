@@ -1,0 +1,163 @@
+"""One campaign on one channel, in this process: on hardware, on emulators, or as a rehearsal."""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from sqlalchemy import Engine
+
+from orchestrator.campaign.program import Program
+from orchestrator.errors import BadInput, Failure
+from orchestrator.results.measurements import analyse_pending
+from orchestrator.rig.file import RigFile, parse_rig
+from orchestrator.rig.lock import exclusive, exclusive_name
+from orchestrator.rig.rig import Rig
+from orchestrator.service.chores import every
+from orchestrator.service.clock import RealClock, VirtualClock
+from orchestrator.service.loop import Loop, Post
+from orchestrator.service.mqtt import Broker, Publisher
+from orchestrator.service.orders import Check, Inbox
+from orchestrator.service.signals import stop_on_signals
+from orchestrator.service.view import View
+from orchestrator.store import campaigns, runs
+from orchestrator.store.database import describe
+from orchestrator.store.journal import Journal
+from orchestrator.store.runs import Run
+from orchestrator.twin.bench import TwinBench
+from orchestrator.twin.emulators.lab import Lab
+from orchestrator.twin.faults import Fault
+
+ENDS = ("finished", "aborted", "tripped")
+WATCH_S = 0.2
+
+
+@dataclass(frozen=True)
+class Job:
+    """Each way of running it returns the channel's last view."""
+
+    program: Program
+    engine: Engine
+    fresh: bool = False  # abort the unfinished run instead of resuming it
+    broker: Broker | None = None
+    faults: Sequence[Fault] = ()
+    watch: Callable[[View], object] = field(default=lambda _: None)
+
+    def on_hardware(self, rig_file: RigFile, channel: str) -> View:
+        clock = RealClock(rig_file.speed)
+        with exclusive(rig_file), closing(Rig(rig_file)) as rig, closing(Journal(self.engine)) as journal:
+            _require(rig, self.program, channel)
+            post = Post(rig.bench(channel), clock, journal, rig_file)
+            live = post.bench.safe(keep_firmware=True)  # the last process may have died with something on
+            try:
+                post.identify()
+            except Failure as error:
+                raise Failure("\n".join([str(error), *live])) from None
+            run = self._unfinished(rig_file.station, channel)
+            if run and run.state and run.state["stopped"]:
+                post = replace(post, resume_within_s=math.inf)  # whoever stopped it is here to start it again
+            return self._drive(run, post, rig_file.station, channel, rig.problems)
+
+    def on_emulators(self, like: RigFile | None = None, channel: str | None = None) -> View:
+        with ExitStack() as stack:
+            lab = stack.enter_context(Lab(self.program.battery, like, self.faults))
+            rig_file = parse_rig(lab.rig_text(), "the simulated rig")
+            channel = channel or rig_file.channels[0].name
+            # Its own name, so that it never meets the real station's runs or topics.
+            station = f"sim-{like.station}" if like else rig_file.station
+            stack.enter_context(
+                exclusive_name(f"the simulation of {self.program.name}", self._place(station))
+            )
+            run = self._unfinished(station, channel, any_campaign=False)
+            if run is not None and run.twin:
+                lab.restore(run.twin)
+            clock = VirtualClock(lab.advance, run.state["time"] if run and run.state else time.time())
+            rig = stack.enter_context(closing(Rig(rig_file, clock.now)))
+            _require(rig, self.program, channel)
+            journal = stack.enter_context(closing(Journal(self.engine)))
+            post = Post(rig.bench(channel), clock, journal, rig_file, twin=lab.snapshot)
+            return self._drive(run, post, station, channel, rig.problems)
+
+    def as_rehearsal(self) -> View:
+        bench = TwinBench(self.program.battery, self.faults)
+        with closing(Journal(self.engine)) as journal:
+            post = Post(bench, VirtualClock(bench.advance, time.time()), journal, twin=bench.snapshot)
+            return self._drive(None, post, "rehearsal", "twin", lambda *_: [])
+
+    def _place(self, station: str) -> str:
+        url = self.engine.url
+        where = Path(url.database or "").resolve() if self.engine.name == "sqlite" else describe(url)
+        return f"{where} {station} {self.program.name}"
+
+    def _unfinished(self, station: str, channel: str, any_campaign: bool = True) -> Run | None:
+        """The run to resume. A real channel holds one battery, so any campaign under way on it counts."""
+        with self.engine.begin() as connection:
+            for run in runs.unfinished(connection, station, [channel]):
+                if run.status not in runs.UNDER_WAY:
+                    continue
+                if not any_campaign and run.name != self.program.name:
+                    continue
+                if self.fresh:
+                    runs.set_status(connection, run, "aborted")
+                    runs.add_event(connection, run, "abort", f"{runs.operator()}: aborted to start anew")
+                    continue
+                stored, given = campaigns.source_of(connection, run.id), self.program.source
+                amended = [
+                    each.arguments for each in runs.unanswered(connection, station) if each.verb == "amend"
+                ]
+                if replace(stored, name=given.name) != given and given.text not in (
+                    each["text"] for each in amended
+                ):
+                    raise BadInput(
+                        f"{given.name}: run {run.id} ({run.name}) is unfinished on channel {channel}, "
+                        "and its campaign differs from this one. Give its own campaign to resume it, "
+                        "`amend` it first, or add --fresh to abort it and start anew"
+                    )
+                return run
+        return None
+
+    def _drive(self, run: Run | None, post: Post, station: str, channel: str, check: Check) -> View:
+        with stop_on_signals() as stop, ExitStack() as beside:
+            with self.engine.begin() as connection:
+                run = run or campaigns.create_run(
+                    connection, self.program, station, channel, runs.operator(), "running"
+                )
+                program = campaigns.program_of(connection, run.id)
+            loop = Loop(run, program, post)
+            inbox = Inbox(self.engine, station, check)
+            inbox.deliver({run.id: loop})  # an `ack` that was left for it comes before it stops again
+            if self.broker:
+                beside.enter_context(
+                    Publisher(self.broker, station, lambda: [loop.logbook.view], self.engine)
+                )
+            with (
+                every(WATCH_S, "commands", lambda: inbox.deliver({run.id: loop})),
+                every(1.0, "analysis", lambda: analyse_pending(self.engine, run.id)),
+            ):
+                thread = threading.Thread(target=loop.drive, args=(stop, ENDS), name=f"channel {channel}")
+                thread.start()
+                try:
+                    while thread.is_alive():
+                        thread.join(WATCH_S)
+                        self.watch(loop.logbook.view)
+                finally:
+                    stop.set()
+                    thread.join()
+            view = loop.logbook.view
+            if not post.journal.flush(run.id, 10.0):
+                lines = [
+                    view["detail"],
+                    view["still_live"],
+                    f"the last records are not stored: {post.journal.failing}",
+                ]
+                raise Failure("\n".join(filter(None, lines)))
+            analyse_pending(self.engine, run.id)
+            return view
+
+
+def _require(rig: Rig, program: Program, channel: str) -> None:
+    if problems := rig.problems(program, channel):
+        raise BadInput(*problems)

@@ -1,0 +1,87 @@
+"""The daemon's queues: which run each channel drives next, and commands for the runs that wait."""
+
+from collections.abc import Callable, Mapping
+
+from sqlalchemy import Connection, Engine
+
+from orchestrator.campaign.program import Source
+from orchestrator.errors import Failure
+from orchestrator.service.channel import Channel
+from orchestrator.service.chores import Complaint
+from orchestrator.service.loop import Loop
+from orchestrator.service.orders import Check, Inbox, describe
+from orchestrator.store import campaigns, runs
+from orchestrator.store.runs import Command, Run
+
+
+class Queues:
+    """One thread calls `dispatch`, so a run is never started just as it is withdrawn."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        station: str,
+        channels: Mapping[str, Channel],
+        check: Check,
+        is_due: Callable[[Run], bool],
+    ) -> None:
+        self._engine, self._station, self._channels = engine, station, channels
+        self._check, self._is_due = check, is_due
+        self._inbox = Inbox(engine, station, check)
+        self._complaints = {name: Complaint(f"channel {name} cannot start its run") for name in channels}
+
+    def dispatch(self) -> None:
+        loops = {name: loop for name, each in self._channels.items() if (loop := each.loop)}
+        starting = self._next_runs(set(self._channels) - set(loops))
+        # Commands first, so that a `pause` or `abort` that has been waiting comes before anything is on.
+        for command in self._inbox.deliver({each.run.id: each for each in (loops | starting).values()}):
+            with self._engine.begin() as connection:
+                self._answer(connection, runs.find_run(connection, str(command.run)), command)
+        for name, loop in starting.items():
+            self._channels[name].loop = loop
+
+    def _next_runs(self, free: set[str]) -> dict[str, Loop]:
+        """For each free channel: the run under way, else the first in its queue whose time has come."""
+        starting = {}
+        with self._engine.connect() as connection:
+            waiting = runs.unfinished(connection, self._station, free) if free else ()
+            for run in sorted(waiting, key=lambda each: each.status not in runs.UNDER_WAY):
+                if run.channel not in free or run.status == "submitted" or not self._is_due(run):
+                    continue
+                free.remove(run.channel)
+                try:
+                    program = campaigns.program_of(connection, run.id)
+                except Failure as error:
+                    self._complaints[run.channel].failed(str(error))
+                    continue
+                loop = starting[run.channel] = Loop(run, program, self._channels[run.channel].post)
+                if problems := self._check(program, run.channel):  # the rig file may have changed
+                    loop.machine.trip("rig", "; ".join(map(str, problems)))
+        return starting
+
+    def _answer(self, connection: Connection, run: Run, command: Command) -> None:
+        try:
+            taken, words = True, self._carry_out(connection, run, command)
+        except Failure as refusal:
+            taken, words = False, str(refusal)
+            if command.verb == "submit":
+                runs.set_status(connection, run, "refused")
+        runs.answer(connection, command.id, taken, words)
+        runs.add_event(connection, run, *describe(command, taken, words), who=command.who)
+
+    def _carry_out(self, connection: Connection, run: Run, command: Command) -> str:
+        match command.verb, run.status:
+            case "note", _:
+                return "noted"
+            case "submit", "submitted":
+                self._inbox.checked(campaigns.source_of(connection, run.id), run.channel)
+                runs.set_status(connection, run, "queued")
+                return f"queued on channel {run.channel}"
+            case "amend", "queued":
+                source = self._inbox.checked(Source(**command.arguments), run.channel).source
+                campaigns.add_version(connection, run.id, source, command.who)
+                return f"the campaign is now {source.name}"
+            case "abort", status if status in runs.UNFINISHED:
+                runs.set_status(connection, run, "aborted")
+                return "aborted"
+        raise Failure(f"the run is {run.status}, and no channel is driving it")

@@ -1,0 +1,42 @@
+"""Events that have yet to be passed on. The mark is in the database, so an outage or a restart loses none."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from sqlalchemy import Engine, Row, false, select
+
+from orchestrator.store.tables import events, runs
+
+BATCH = 200
+
+
+class Outbox:
+    def __init__(self, engine: Engine, station: str, mark: Literal["published", "alerted"]) -> None:
+        self._engine, self._station, self._mark = engine, station, mark
+        self._sent: set[int] = (
+            set()
+        )  # but not yet marked; a database that takes no writes must not repeat them
+
+    def pending(self) -> Sequence[Row[*tuple[Any, ...]]]:
+        """The oldest few, each with its run's `name` and `simulated`."""
+        query = (
+            select(events, runs.c.name, runs.c.simulated)
+            .outerjoin(runs)
+            .where(events.c[self._mark] == false(), events.c.station == self._station)
+            .where(events.c.id.not_in(self._sent))
+            .order_by(events.c.id)
+            .limit(BATCH)
+        )
+        with self._engine.connect() as connection:
+            return connection.execute(query).all()
+
+    def sent(self, event: int) -> None:
+        self._sent.add(event)
+
+    def save(self) -> None:
+        if self._sent:
+            with self._engine.begin() as connection:
+                connection.execute(
+                    events.update().where(events.c.id.in_(self._sent)).values({self._mark: True})
+                )
+            self._sent.clear()
