@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 if TYPE_CHECKING:
-    from orchestrator.results.reader.wording import Answer
+    from orchestrator.results.reader.printing import Answer
 
 app = typer.Typer(help="Analyse logs, spectra and capacity tables from any instrument.", no_args_is_help=True)
 

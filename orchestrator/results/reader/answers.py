@@ -21,9 +21,9 @@ from orchestrator.errors import BadInput
 from orchestrator.results.reader.capacities import read_capacities
 from orchestrator.results.reader.columns import conversion
 from orchestrator.results.reader.logs import read_log
+from orchestrator.results.reader.printing import Answer, aligned
 from orchestrator.results.reader.source import Hints, Source
 from orchestrator.results.reader.spectra import read_spectrum
-from orchestrator.results.reader.wording import Answer, aligned
 
 
 def hints(columns: Sequence[str] | None, units: Sequence[str] | None, positive: str | None = None) -> Hints:

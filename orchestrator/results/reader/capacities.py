@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from statistics import median_low
 
 import numpy as np
 
@@ -73,11 +74,14 @@ def _count_on(table: Table) -> None:
 def _of_log(path: Path, hints: Hints) -> tuple[Floats, Floats, Source]:
     log, source = read_log(path, hints)
     discharges = [leg for leg in legs(log) if not leg.charging]
-    if not (full := set(full_discharges(discharges, margin=0.02))):
+    if not discharges:
         raise source.refusal("the log holds no discharge")
+    usual_a = median_low(leg.mean_current_a for leg in discharges)
+    alike = [leg for leg in discharges if abs(leg.mean_current_a / usual_a - 1) < 0.2]
+    full = set(full_discharges(alike, margin=0.02))
     source.notes.append("This is a log: each of its discharges was taken as a cycle.")
     if partial := len(discharges) - len(full):
-        source.notes.append(f"Discharges left out because they stop short of the end voltage: {partial}.")
+        source.notes.append(f"Discharges left out as partial, or not at about {usual_a:.3g} A: {partial}.")
     cycles, capacities = np.array(
         [(n, leg.capacity_ah) for n, leg in enumerate(discharges, 1) if leg in full]
     ).T

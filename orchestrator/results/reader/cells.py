@@ -31,6 +31,8 @@ def is_blank(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
+    if not any(map(str.isdigit, cell)):
+        return False
     cell = _bare(cell)
     spellings = (_NUMERIC, _STAMP, *_GROUPED.values())
     return any(spelling.fullmatch(cell) for spelling in spellings) or not math.isnan(_moment(cell, True))
@@ -70,12 +72,14 @@ def is_clock(cells: Sequence[str]) -> bool:
     return sum(":" in cell for cell in cells) > sum(not is_blank(cell) for cell in cells) / 2
 
 
-def clock_reader(cells: Sequence[str]) -> Callable[[Sequence[str]], Floats] | None:
+def clock_reader(cells: Sequence[str], order: str | None) -> Callable[[Sequence[str]], Floats] | None:
     """What turns these stamps or durations into seconds; None if day and month cannot be told apart."""
 
     def reader(day_first: bool) -> Callable[[Sequence[str]], Floats]:
         return lambda cells: np.array([_moment(cell, day_first) for cell in cells])
 
+    if order in ("dmy", "mdy"):
+        return reader(order == "dmy")
     one, other = reader(True)(cells), reader(False)(cells)
     if lead := np.isnan(other).sum() - np.isnan(one).sum():
         return reader(lead > 0)

@@ -14,7 +14,7 @@ from orchestrator.errors import BadInput, Problem
 from orchestrator.results.reader.cells import is_blank, is_value
 from orchestrator.text import read_text
 
-MAX_BYTES = 256 * 2**20
+MAX_BYTES = 512 * 2**20  # a year of samples, one every ten seconds, is about half of this
 MAX_LINE = 10_000  # characters
 MAX_PREAMBLE = 20_000  # lines; Gamry puts a whole other table first
 MAX_CANDIDATES = 20_000  # cells of text that are tried as headings
@@ -91,9 +91,9 @@ def find_layout(file: str, text: str, score: Callable[[list[str]], float]) -> La
     for at, (number, line) in enumerate(head):
         for separator in SEPARATORS if _WORD.search(line) else "":
             cells = _headings(line, separator)
+            budget -= len(cells) * (filled(cells) > 1)
             if filled(cells) < 2 or sum(map(is_value, cells[:20])) >= len(cells[:20]) / 5:
                 continue
-            budget -= len(cells)
             share = score(cells)
             if share > best_score and _rows_follow(head[at + 1 : at + 50], separator, score):
                 best, best_score = Layout(separator, cells, number), share
@@ -119,14 +119,14 @@ def _rows_follow(after: list[tuple[int, str]], separator: str, score: Callable[[
         cells = _headings(line, separator)
         if score(cells) == 1 and max(map(len, cells)) > 7:  # shorter cells are a row of units
             return False
-    return False
+    return not after
 
 
 def _first_numbers(file: str, head: list[tuple[int, str]]) -> Layout:
-    for at, (number, line) in enumerate(head[:1000]):
+    for at, (number, line) in enumerate(head[:500]):
         for separator in SEPARATORS:
             cells = split(line, separator)
-            if line.startswith("#") or not _is_row(cells):
+            if line.startswith("#") or not _is_row(cells[:30]):
                 continue
             if separator == "," and re.search(r"\d +[-\d]", line) and ":" not in line:
                 continue  # decimal commas between spaces

@@ -54,7 +54,12 @@ def read_table(path: Path, forms: Sequence[Sequence[str]], optional: Sequence[st
     form = max(forms, key=promise)
     places = _places(source, found, width, form, optional, hints)
     units_row = batch.pop(0)[1] if header and batch and _states_units(batch[0][1], places) else []
-    sample = {q: _column(batch, at) for q, at in places.items()}
+    if batch and "simulated" in header and _column(batch[:1], header.index("simulated")) == ["true"]:
+        source.notes.append("These data are simulated, not measured.")
+    # The last rows are sampled too: a long log's first day may not tell the day from the month.
+    last = text[-layout.MAX_LINE :].split("\n")[1:] if len(batch) >= BATCH - 1 else []
+    ends = batch + [(0, layout.split(line, found.separator)) for line in last]
+    sample = {q: _column(ends, at) for q, at in places.items()}
     scales = {}
     for quantity, at in places.items():
         heading, under = (row[at].strip() if at < len(row) else "" for row in (header, units_row))
@@ -62,7 +67,7 @@ def read_table(path: Path, forms: Sequence[Sequence[str]], optional: Sequence[st
         if QUANTITIES[quantity].units and not (quantity == "time" and cells.is_clock(sample[quantity])):
             scales[quantity] = _scale(source, found.line, quantity, heading, under, hints)
     in_thousandths = any(abs(factor) <= 1e-3 for factor, _ in scales.values())
-    parsers = _parsers(source, sample, found.separator, in_thousandths)
+    parsers = _parsers(source, sample, found.separator, in_thousandths, hints)
 
     if not batch:
         raise source.refusal("there are no rows under this header", found.line)
@@ -167,7 +172,9 @@ def _states_units(row: list[str], places: dict[str, int]) -> bool:
     return not any(map(cells.is_value, row)) and any(columns.conversion(*pair) for pair in stated.items())
 
 
-def _parsers(source: Source, sample: dict[str, list[str]], separator: str, milli: bool) -> dict[str, Parser]:
+def _parsers(
+    source: Source, sample: dict[str, list[str]], separator: str, milli: bool, hints: Hints
+) -> dict[str, Parser]:
     numeric = {q: column for q, column in sample.items() if q != "state" and not cells.is_clock(column)}
     marks = {q: cells.decimal_mark(column[:: 1 + len(column) // 1000]) for q, column in numeric.items()}
     usual = next(filter(None, marks.values()), None)
@@ -186,9 +193,10 @@ def _parsers(source: Source, sample: dict[str, list[str]], separator: str, milli
     if "state" in sample:
         parsers["state"] = cells.directions
     if cells.is_clock(sample.get("time", [])):
-        if not (clock := cells.clock_reader(sample["time"])):
+        if not (clock := cells.clock_reader(sample["time"], hints.units.get("time"))):
             raise source.refusal(
-                f"day and month cannot be told apart in '{sample['time'][0]}'; write dates as 2025-03-01"
+                f"day and month cannot be told apart in '{sample['time'][0]}';"
+                " give --unit time=dmy or --unit time=mdy"
             )
         parsers["time"] = clock
     return parsers

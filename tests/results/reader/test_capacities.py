@@ -35,8 +35,8 @@ def test_two_batteries_in_one_file_are_refused(read):
         read("cell,cycle,capacity\na,1,2.0\na,2,1.9\na,3,1.8\nb,1,2.01\nb,2,1.9")
 
 
-def test_a_log_gives_its_full_discharges(read):
-    legs = [(-1, 4, 3), (1, 3, 4), (-1, 4, 3), (1, 3, 4), (-1, 4, 3.6)]
+def test_a_log_gives_its_full_discharges_at_the_usual_current(read):
+    legs = [(-1, 4, 3), (1, 3, 4), (-1, 4, 3), (1, 3, 4), (-3, 4, 2.8), (3, 3, 4), (-1, 4, 3.6)]
     rows = [(v0 + (v1 - v0) * k / 99, amps) for amps, v0, v1 in legs for k in range(100)]
     text = "t,v,i\n" + "".join(f"{36 * k},{volts},{amps}\n" for k, (volts, amps) in enumerate(rows))
     assert read(text) == ([1, 2], approx([1, 1], rel=0.01))

@@ -147,7 +147,8 @@ def test_temperature_comes_in_celsius(read, heading, value):
     ("content", "words"),
     [
         ("", "empty"),
-        (HEADER, "no table"),
+        (HEADER, "no rows"),
+        ("Dear colleague", "no table"),
         (written(header="time,voltage,x"), r"csv:1: found no current column .* --column current="),
         (written(header="time,voltage,current (C-rate)"), "unit 'C-rate' of current"),
         (written("{t},{v},{v},{i}", "time,Voltage 1,Voltage 2,current"), "could each be the voltage"),
@@ -176,3 +177,16 @@ def test_the_size_limit_holds_after_unpacking_too(read, monkeypatch, name, pack)
     monkeypatch.setattr(layout, "MAX_BYTES", 400)
     with pytest.raises(BadInput, match=f"{name}: the file is larger than the limit"):
         read(pack(written().encode()), name)
+
+
+def test_dates_are_judged_by_the_whole_log_and_a_flag_settles_them(read, monkeypatch):
+    monkeypatch.setattr(table, "BATCH", 5)
+    dates = written("{at:%m/%d/%Y %H:%M},{v},{i}").replace("/14/", "/04/").replace("/15/", "/05/")
+    with pytest.raises(BadInput, match="--unit time=mdy"):
+        read(dates)
+    assert rows_of(read(dates, units={"time": "mdy"})[0]) == approx(np.array(ROWS))
+
+
+def test_a_simulated_export_is_labelled(read):
+    assert "simulated" in read(written("{t},{v},{i},true", HEADER + ",simulated"))[1].notes[0]
+    assert read(written("{t},{v},{i},false", HEADER + ",simulated"))[1].notes == []

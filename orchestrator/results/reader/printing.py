@@ -1,12 +1,12 @@
 """An answer about a file, as strict JSON or as plain text."""
 
 import json
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from orchestrator.results.reader.source import Source
+from orchestrator.results.wording import strict
 
 
 @dataclass(frozen=True)
@@ -16,19 +16,10 @@ class Answer:
     sources: Sequence[Source]
 
     def json(self) -> str:
-        return json.dumps(_finite(self.data), indent=2, allow_nan=False)
+        return json.dumps(strict(self.data), indent=2, allow_nan=False)
 
     def text(self) -> str:
         return "\n\n".join(["\n".join(self.lines), *map(_how_read, self.sources)])
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity, so those become null."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def aligned(header: Sequence[str], rows: Sequence[Sequence[str | float]]) -> list[str]:
