@@ -1,7 +1,7 @@
 """Levenberg-Marquardt from many starts at once.
 
 The problems are so small that NumPy's overhead for each call is most of the cost. A dozen starts in one
-array therefore cost little more than one, which SciPy's solvers cannot exploit.
+array therefore cost far less than a dozen runs, which SciPy's solvers cannot exploit.
 """
 
 from collections.abc import Callable

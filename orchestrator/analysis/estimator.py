@@ -78,7 +78,7 @@ class Estimator:
 
 
 def calibrate(examples: Sequence[Example]) -> Estimator:
-    """The errors come from repeating the whole calibration, choice of penalty included, without each group."""
+    """The errors come from repeating all of this, the choice of penalty too, without each group."""
     keys = [example if example.group is None else example.group for example in examples]
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
     if len(numbers) < FEWEST_GROUPS:

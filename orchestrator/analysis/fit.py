@@ -20,7 +20,7 @@ from orchestrator.errors import BadInput
 __all__ = ["Fit", "Parameter", "fit", "impedance"]
 
 TOLERANCE = 0.05  # a determined parameter is known this well,
-CONFIDENCE = 3.5  # at this many standard errors
+CONFIDENCE = 4.0  # at this many standard errors
 GUESSES_PER_PARAMETER = 16
 STARTS_PER_PARAMETER = 2
 SEARCH_POINTS = 150

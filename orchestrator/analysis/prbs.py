@@ -54,7 +54,7 @@ def _polled(capture: Capture, shape: Prbs) -> bool:
 def band_of(
     capture: Capture, levels: Floats, clock_hz: float, periods: int, polled: bool, flags: set[str]
 ) -> Band | None:
-    """`levels` is the current of each bit of one period. Adds to `flags` whatever is wrong with the capture."""
+    """`levels` is the current of each bit of a period. Adds to `flags` what is wrong with the capture."""
     time, length = capture.time_s, len(levels)
     bits_recorded = (time[-1] - time[0]) * clock_hz if len(time) else 0.0
     if bits_recorded < 1.5 * length or len(time) < 0.75 * bits_recorded:
@@ -91,7 +91,7 @@ def band_of(
     harmonics = np.arange(1, length // 3 + 1)
     spectra = np.fft.rfft([steady[:, at : at + period] for at in starts])[:, :, harmonics]
     voltage, current = spectra[:, 0], spectra[:, 1]
-    if polled:
+    if polled:  # the voltage across the resistance was a staircase too, not the line drawn between polls
         voltage = voltage + _held_resistance(voltage, current, spectra[:, 2]) * (current - spectra[:, 2])
 
     power = (abs(current) ** 2).sum(axis=0)
@@ -109,7 +109,7 @@ def band_of(
 
 
 def _on_grid(capture: Capture, grid: Floats, polled: bool) -> Floats:
-    """Rows of voltage and current at the same instants; for polls, also the current drawn as the voltage is."""
+    """Rows of voltage and current; for polls, also the current interpolated as the voltage is."""
     time, voltage, current = capture.time_s, capture.voltage_v, capture.current_a
     if not polled:
         return np.array([np.interp(grid, time, voltage), np.interp(grid, time, _deskewed(capture))])
@@ -125,7 +125,7 @@ def _deskewed(capture: Capture) -> Floats:
     if capture.skew_s == 0:
         return current
     aligned: Floats = np.interp(time, time + capture.skew_s, current)
-    # An edge that fits between two samples cannot be interpolated, but the voltage shows which side it was on.
+    # An edge between two samples cannot be interpolated, but the voltage shows which side it was on.
     edges = 4 + np.flatnonzero(abs(np.diff(current[3:-1])) > 0.9 * np.ptp(current))
     if len(edges) and capture.skew_s > 0:
         before = voltage[edges - 1]
@@ -173,7 +173,7 @@ def _drift(signals: Floats, period: int, degree: int) -> Floats:
 
 
 def _held_resistance(voltage: Complexes, staircase: Complexes, drawn: Complexes) -> float:
-    """The part of the impedance that steps with the current, so that its voltage is a staircase too.
+    """The part of the impedance that steps with the current.
 
     Polls cannot see it settle, so it is taken as the real part at the top of the band.
     """

@@ -86,7 +86,7 @@ def _tones(capture: Capture, shape: Tones, flags: set[str]) -> tuple[list[Tone],
     if (abs(current) < 0.95 * abs(asked))[flowed].any():
         flags.add("clipped")
 
-    # A sample shows the level written one poll before, so its lag behind the shape says how long levels held.
+    # A sample shows the level written a poll before, so its lag behind the shape says how long levels held.
     omega = 2 * np.pi * frequency
     lag_s = -np.average(
         np.angle(current / asked)[flowed] / omega[flowed], weights=abs(omega * current)[flowed] ** 2

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from orchestrator.analysis.excitation import Floats
 from orchestrator.analysis.spectrum import Complexes
 
+BLOCK = 10_000  # samples fitted at a time: days of summed tones must not fill the memory
 NOT_A_NUMBER = 1e9  # beyond any real volt or ampere; SCPI instruments say 9.91e37
 
 
@@ -32,13 +33,28 @@ def fit_sines(time_s: Floats, signals: Floats, frequency_hz: Floats, weight: Flo
     """Drift is a polynomial fitted with the sines, of a degree too low to mimic the slowest of them."""
     span = time_s[-1] - time_s[0]
     degree = int(np.clip(span * frequency_hz.min() + 0.1, 1, 3))
-    drift = np.polynomial.legendre.legvander(2 * (time_s - time_s[0]) / span - 1, degree).T
-    angle = 2 * np.pi * np.outer(frequency_hz, time_s)
-    basis = np.concatenate([drift, np.cos(angle), np.sin(angle)])
-    weighted = basis if weight is None else basis * weight
-    fitted = np.linalg.lstsq(weighted @ basis.T, weighted @ signals.T, rcond=1e-10)[0].T
+    blocks = [np.s_[at : at + BLOCK] for at in range(0, len(time_s), BLOCK)]
+
+    def basis(block: slice) -> Floats:
+        drift = np.polynomial.legendre.legvander(2 * (time_s[block] - time_s[0]) / span - 1, degree).T
+        angle = 2 * np.pi * np.outer(frequency_hz, time_s[block])
+        return np.concatenate([drift, np.cos(angle), np.sin(angle)])
+
+    terms = degree + 1 + 2 * len(frequency_hz)
+    normal, projected = np.zeros((terms, terms)), np.zeros((terms, len(signals)))
+    for block in blocks:
+        rows = basis(block)
+        weighted = rows if weight is None else rows * weight[block]
+        normal += weighted @ rows.T
+        projected += weighted @ signals[:, block].T
+    fitted = np.linalg.lstsq(normal, projected, rcond=1e-10)[0].T
+    baseline, residual = np.empty_like(signals), np.empty_like(signals)
+    for block in blocks:
+        rows = basis(block)
+        baseline[:, block] = fitted[:, : degree + 1] @ rows[: degree + 1]
+        residual[:, block] = signals[:, block] - fitted @ rows
     cosine, sine = np.split(fitted[:, degree + 1 :], 2, axis=1)
-    return Sines(cosine - 1j * sine, fitted[:, : degree + 1] @ drift, signals - fitted @ basis)
+    return Sines(cosine - 1j * sine, baseline, residual)
 
 
 def coherence(voltage: Complexes, residual: Floats, periods: float) -> Floats:
