@@ -103,7 +103,7 @@ def _tones(capture: Capture, shape: Tones, flags: set[str]) -> tuple[list[Tone],
 
 
 def _spectrum(tones: list[Tone]) -> Spectrum:
-    """What settles within a hold is the real part at half the polling rate, or as near as the sweep reaches."""
+    """R is taken as the real part at half the polling rate, or as near to that as the sweep reaches."""
     tones = sorted({tone.frequency_hz: tone for tone in tones}.values(), key=lambda tone: tone.frequency_hz)
     frequency = np.array([tone.frequency_hz for tone in tones])
     smooth, stepped = np.array([(tone.smooth, tone.stepped) for tone in tones]).T
