@@ -34,13 +34,12 @@ class Mapped(Unit):
     def registers(self, table: str) -> Mapping[int, int]:
         cell, faults = self.cell, self.world.faults
         chamber = self.wiring.chambers.get(self.name) or (cell and cell.chamber)
+        own_a = [self.wiring.current_from(self.name, f"{self.name} {name}") for name in self.map.supplies]
         broken = [degc for kind, degc in BROKEN_DEGC.items() if kind in faults]
         self._put(
             {
                 "voltage": self.measure(self.voltage_v, 1e-4, 2),
-                "current": sum(
-                    self.wiring.current_from(self.name, f"{self.name} {n}") for n in self.map.supplies
-                ),
+                "current": sum(own_a) if own_a or not cell else cell.current_a,
                 "battery_temperature": broken[0] if broken else cell.degc if cell else ROOM_DEGC,
                 "chamber_temperature": chamber.degc if chamber else ROOM_DEGC,
                 "estop": "estop" in faults,
@@ -66,9 +65,7 @@ class Mapped(Unit):
     def drive(self) -> None:
         on = {name: self._source(each) for name, each in self.map.supplies.items() if self._holds(each.on)}
         self.wiring.offer(self.name, {f"{self.name} {name}": each for name, each in on.items() if each})
-        self.wiring.close_relays(
-            self.name, {name for name in self.map.registers if self._get(name) == 1} & self._contacts()
-        )
+        self.wiring.close_relays(self.name, {name for name in self._contacts() if self._get(name)})
         setpoint = self._get("setpoint") if "setpoint" in self.map.registers else self.options.thermostat
         self.wiring.heat(
             self.name, setpoint if self.map.chamber and self._holds(self.map.chamber.on) else None

@@ -98,7 +98,7 @@ def _written(function: int, count: int, data: bytes) -> Sequence[int]:
     if function == 6:
         return [count]
     if function == 5 and count in (0, 0xFF00):
-        return [count & 0x100 and 1]
+        return [int(count > 0)]
     if function == 15 and 1 <= count <= 1968 and len(data) == (count + 7) // 8:
         return [int.from_bytes(data, "little") >> place & 1 for place in range(count)]
     if function == 16 and 1 <= count <= 123:

@@ -148,7 +148,8 @@ class HP66332A(Scpi):
     powers_battery = True
     IDENTITY = "HEWLETT-PACKARD,66332A,EMULATOR,A.01.03"
     NUMBER, RS232 = "{:.5E}", True
-    LEAK_OFF_A, LEAK_ON_A = 0.015, 0.001  # its own meter shows neither
+    LEAK_OFF_A, LEAK_ON_A = 0.015, 0.001  # off, and on at 0 A; its own meter shows neither
+    STEPS: ClassVar = {"volts": 0.005, "amps": 0.00132}
     SETTINGS: ClassVar = {
         "volts": Setting("[SOURce]:VOLTage[:LEVel][:IMMediate][:AMPLitude]", 0.0, number(0, 20.475)),
         "amps": Setting("[SOURce]:CURRent[:LEVel][:IMMediate][:AMPLitude]", 0.51188, number(0, 5.1188)),
@@ -173,15 +174,14 @@ class HP66332A(Scpi):
         self.state[name] = value
 
     def drive(self) -> None:
-        state, sources = self.state, {}
-        if self._connected:
-            sources[f"{self.name} leak"] = steady(
-                -self.LEAK_ON_A if self._on else -self.LEAK_OFF_A, idle=True
-            )
-            if self._on:
-                volts, amps = round(state["volts"] / 0.005) * 0.005, round(state["amps"] / 0.00132) * 0.00132
-                sources[self.name] = voltage_source(volts, amps)
-        self.wiring.offer(self.name, sources)
+        volts, amps = (round(self.state[key] / step) * step for key, step in self.STEPS.items())
+        if self._on and amps:
+            sources = {self.name: voltage_source(volts, amps)}
+        else:
+            sources = {
+                f"{self.name} leak": steady(-(self.LEAK_ON_A if self._on else self.LEAK_OFF_A), idle=True)
+            }
+        self.wiring.offer(self.name, sources if self._connected else {})
 
     def tick(self, seconds: float) -> float:
         state = self.state

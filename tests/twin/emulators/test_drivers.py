@@ -10,7 +10,8 @@ from pytest import approx
 from orchestrator.analysis.excitation import Prbs
 from orchestrator.campaign.program import Drive, Firmware
 from orchestrator.engine.signals import OFF, Outputs
-from orchestrator.rig.file import load_rig, parse_rig
+from orchestrator.rig.file import PROFILES, load_rig, parse_rig
+from orchestrator.rig.protocols import DeviceError
 from orchestrator.rig.rig import Rig
 from orchestrator.twin.emulators.lab import DEFAULT_RIG, Lab
 from tests.twin.emulators.clients import BATTERY
@@ -103,3 +104,21 @@ def test_the_driver_follows_a_firmware_program():
             if [phase := bench.read().firmware_phase] != phases[-1:]:
                 phases.append(phase)
         assert phases == ["charge", "discharge"] * 2 + ["recharge", "done"]
+
+
+@pytest.mark.parametrize("chamber", ["watlow-f4", "watlow-f4t", "eurotherm-2400"])
+def test_a_users_copies_of_shipped_maps_are_emulated_from_the_maps(chamber):
+    text = DEFAULT_RIG.replace("oracle-200e", "oracle-200e.yaml").replace("watlow-f4", f"{chamber}.yaml")
+    with driven(parse_rig(text, "rig.yaml", PROFILES)) as (lab, rig):
+        bench, cell = rig.bench("a"), lab.cells["a"]
+        apply(bench, steady(-65)._replace(chamber_degc=40))
+        assert lab.live() == {"cycler external load", "heater"}
+        lab.advance(7200)
+        reading = bench.read()
+        assert (lab.live(), reading.cut_off) == ({"heater"}, True)
+        assert reading[:4] == approx((cell.voltage_v, 0, cell.degc, 40), abs=0.1)
+        apply(bench, steady(5))
+        assert (lab.live(), cell.current_a) == ({"cycler charger"}, 5)
+        program = Drive(-65, 30, ceiling_v=13.65, cutoff_v=9.99, firmware=Firmware("capacity_test"))
+        with pytest.raises(DeviceError):
+            apply(bench, Outputs(program, ceiling_v=13.65, take=1))
