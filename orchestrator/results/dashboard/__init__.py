@@ -1,0 +1,1 @@
+"""The read-only live page, with its health check and metrics."""
