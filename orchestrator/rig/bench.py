@@ -10,7 +10,7 @@ from orchestrator.rig.instrument import Instrument, switch_off
 from orchestrator.rig.merge import merge
 from orchestrator.rig.modbus.device import ModbusDevice
 from orchestrator.rig.protocols import DeviceError, Identity
-from orchestrator.rig.routing import Leg, Route
+from orchestrator.rig.routing import Leg, Route, Taper
 from orchestrator.rig.turns import Turns
 from orchestrator.rig.wiring import Wiring, describe
 
@@ -35,7 +35,7 @@ class WiredBench:
         self._routed: tuple[Drive, Route] | None = None
         self._leg: Leg | None = None  # on the battery now
         self._delivered: Outputs | None = None  # to that leg
-        self._taper: tuple[Route, Outputs] | None = None
+        self._taper: Taper | None = None
         self._borrowed: Instrument | None = None  # the source whose relay to this battery may be closed
         self._sources_known = False
         self._heat: float | None = math.nan  # as last set; NaN equals nothing, so it stands for unknown
@@ -68,11 +68,9 @@ class WiredBench:
             reading = reading._replace(drifted="; ".join(filter(None, [reading.drifted, stray])))
         if math.isfinite(reading.voltage_v):
             self._voltage_v = reading.voltage_v
-        if self._taper and self._sources_known and not reading.cut_off:
-            route, outputs = self._taper
-            assert route.taper
-            route.taper.follow(reading.voltage_v)
-            self._drive(route, outputs)
+        if self._taper and self._leg and self._sources_known and not reading.cut_off:
+            self._taper.follow(reading.voltage_v)
+            self._drive(Route((self._leg,), tapered=True), self._taper.wanted)
         return reading
 
     def claim(self, wanted: Outputs) -> str:
@@ -134,9 +132,12 @@ class WiredBench:
 
     def _drive(self, route: Route | None, outputs: Outputs) -> None:
         leg = route and route.leg(outputs.current_a)
-        self._taper = (route, outputs) if route and route.taper else None
+        if not (route and route.tapered):
+            self._taper = None
+        elif not self._taper or self._taper.wanted._replace(chamber_degc=outputs.chamber_degc) != outputs:
+            self._taper = Taper(outputs)
         if leg:
-            share = route.taper.share if route and route.taper else 1.0
+            share = self._taper.share if self._taper else 1.0
             current_a = 0.0 if leg.instrument.plays else outputs.current_a * share
             ceiling_v = None if leg.drive.ceiling_v is None else outputs.ceiling_v
             outputs = Outputs(leg.drive, current_a, ceiling_v, None, outputs.take)

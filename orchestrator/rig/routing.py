@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from orchestrator.analysis.excitation import Prbs
 from orchestrator.campaign.program import Drive
+from orchestrator.engine.signals import Outputs
 from orchestrator.rig.instrument import Instrument
 from orchestrator.rig.modbus.parts import Program
 from orchestrator.rig.protocols import Supply
@@ -28,13 +29,14 @@ class Taper:
     its sign, and halves at each overshoot. The least gain is stable up to a sag of half the voltage.
     """
 
-    floor_v: float
+    wanted: Outputs
     share: float = 1.0  # of the full current
     _gain: float = 4.0
     _error: float = 0.0
 
     def follow(self, voltage_v: float) -> None:
-        error = voltage_v / self.floor_v - 1
+        assert self.wanted.drive and self.wanted.drive.floor_v
+        error = voltage_v / self.wanted.drive.floor_v - 1
         if not math.isfinite(error) or (self.share == 1 and error >= 0):
             return
         self._gain = min(max(self._gain * (1.25 if error * self._error > 0 else 0.5), 4.0), 100.0)
@@ -45,7 +47,7 @@ class Taper:
 @dataclass(frozen=True)
 class Route:
     legs: tuple[Leg, ...]  # one, or else one that charges and one that discharges
-    taper: Taper | None = None
+    tapered: bool = False  # by the bench
 
     def leg(self, current_a: float) -> Leg | None:
         if len(self.legs) == 1:
@@ -81,7 +83,7 @@ def route(drive: Drive, instruments: Sequence[Instrument], highest_v: float) -> 
             return Route((whole,))
         # What cannot charge is a load, and has no voltage source with which to hold the floor itself.
         is_load = whole.supply.refusal(Drive(-drive.low_a, -drive.low_a, ceiling_v=drive.floor_v), highest_v)
-        return Route((whole,), Taper(drive.floor_v) if is_load else None)
+        return Route((whole,), tapered=bool(is_load))
     if drive.shape and not played and drive.low_a < 0 < drive.high_a:
         up = replace(drive, low_a=0.0, floor_v=None, cutoff_v=None)
         down = replace(drive, high_a=0.0, ceiling_v=None)

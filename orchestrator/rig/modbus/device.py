@@ -41,12 +41,14 @@ class ModbusDevice:
         parts = (profile.firmware, *profile.supplies.values(), profile.chamber)
         self._offs: list[Settings] = [part.off for part in parts if part]
         self._expected = _merged(self._offs)
-        self._beats = 0
+        self._beats, self._named = 0, True
 
     def identify(self) -> Identity:
         with self._talking():
             self._unit.read(list(self.profile.registers)[:1])  # silence on function 43 proves nothing
-            words = self._unit.identification()
+            # One that gave no name at first is not asked again, or a lost reply would make it a stranger.
+            words = self._unit.identification() if self._named else []
+            self._named = bool(words)
         return Identity(" ".join(words) or f"{self.options.profile} (unnamed)", words[:1] == [EMULATOR])
 
     def read(self) -> Measured:

@@ -3,6 +3,7 @@
 import math
 import struct
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
@@ -159,6 +160,7 @@ class RegisterMap(Strict):
     heartbeat: Heartbeat | None = None
 
 
+@lru_cache(maxsize=32)  # a rig often has several devices of one kind
 def parse_map(text: str, name: str) -> RegisterMap:
     """Raises BadInput."""
     document = parse(text, name, RegisterMap)
