@@ -1,7 +1,5 @@
 """`orchestrator export` and `orchestrator analyze run`: what a stored run holds."""
 
-import os
-import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -46,9 +44,6 @@ def export(
     engine = open_database(db)
     try:
         found = exports.export(engine, run, table, form, None if output == Path("-") else output, step)
-    except BrokenPipeError:  # as after `| head`; Python would complain again when it flushes at exit
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return
     finally:
         engine.dispose()
     if found.simulated and exports.format_of(form, output) == "tvi":

@@ -56,7 +56,8 @@ def export(
                 _write_text(file, lines, ",")
         else:
             sheet = battery_data(chosen) if form == "bdf" else read_table(connection, run, table, step)
-            write = _write_parquet if form == "parquet" or name.endswith(".bdf.parquet") else _write_csv
+            binary = form == "parquet" or (form == "bdf" and name.endswith(".parquet"))
+            write = _write_parquet if binary else _write_csv
             with _destination(engine, output) as file:
                 write(file, sheet)
     return run

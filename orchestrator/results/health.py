@@ -12,6 +12,7 @@ from orchestrator.analysis.fade import Forecast, forecast
 from orchestrator.analysis.spectrum import Spectrum
 from orchestrator.campaign.program import Battery
 from orchestrator.results.discharges import (
+    SHORTEST_REST_S,
     SelfDischarge,
     by_rate,
     from_full,
@@ -26,6 +27,7 @@ from orchestrator.store.campaigns import program_of
 from orchestrator.store.runs import Run, find_run
 
 END_OF_LIFE_SOH = 0.8
+RATED_UP_TO_C = 0.11  # even a new battery gives less than its rating at a higher rate
 
 
 @dataclass(frozen=True)
@@ -229,10 +231,16 @@ def _difference(spectra: Sequence[Spectrum]) -> float | None:
 def _fade(steps: Sequence[Done], battery: Battery) -> tuple[tuple[tuple[int, float], ...], float]:
     """Capacity by cycle at the commonest rate, and its value at the end of life.
 
-    Checks are judged against the rated capacity. Without two, full discharges are, against the first of them.
+    It is of the checks or, without two alike, of the full discharges. What storage cost is not fade.
     """
-    checks = [each for each in steps if each.capacity_ah and not each.flags]
-    alike, new_ah = max(by_rate(checks), key=len, default=[]), battery.capacity_ah
-    if len(alike) < 2 and len(full := max(by_rate(from_full(steps)), key=len, default=[])) > 1:
-        alike, new_ah = full, full[0].discharge_ah
+
+    def commonest(discharges: Sequence[Done]) -> list[Done]:
+        fresh = [each for each in discharges if each.stood_s < SHORTEST_REST_S]
+        return max(by_rate(fresh), key=len, default=[])
+
+    alike = commonest([each for each in steps if each.capacity_ah and not each.flags])
+    if len(alike) < 2 and len(full := commonest(from_full(steps))) > 1:
+        alike = full
+    as_rated = not alike or -alike[0].current_a < RATED_UP_TO_C * battery.capacity_ah
+    new_ah = battery.capacity_ah if as_rated else alike[0].discharge_ah
     return tuple((each.cycle_count, each.discharge_ah) for each in alike), END_OF_LIFE_SOH * new_ah

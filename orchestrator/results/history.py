@@ -17,6 +17,7 @@ from orchestrator.store.runs import Run
 from orchestrator.store.tables import IN_HAND, samples, steps
 
 SMALLEST_MOVE = 0.005  # of the rated capacity; a step that moves less neither charges nor discharges
+NEARLY_FULL = 0.03
 ROWS_AT_ONCE = 2000
 # Open-circuit voltage when full over the end voltage: 12.846 V over 10.5 V, and 4.2 V over 3.0 V.
 FULL_OVER_EMPTY = {"lead-acid": 1.2234, "lithium-ion": 1.4}
@@ -45,6 +46,7 @@ class Done:
     direction: int  # 1 if it charged, -1 if it discharged, else 0
     cycle_count: int  # a cycle is a charge and the discharge that follows it
     soc: float  # as it began, counted from the last full charge; the run is taken to begin full
+    stood_s: float  # as it began, since the battery last charged or discharged
 
     @property
     def ended(self) -> bool:
@@ -79,7 +81,7 @@ def stream(
 
 
 def read_steps(connection: Connection, run_id: int, battery: Battery) -> Iterator[Done]:
-    cycle_count, discharged, depth_ah, capacity_ah = 1, False, 0.0, battery.capacity_ah
+    cycle_count, discharged, depth_ah, capacity_ah, stood_s = 1, False, 0.0, battery.capacity_ah, 0.0
     for row in stream(connection, select(steps).where(steps.c.run == run_id).order_by(steps.c.step)):
         net_ah = row.charge_ah - row.discharge_ah
         moved = abs(net_ah) > SMALLEST_MOVE * battery.capacity_ah and row.kind not in METHODS
@@ -90,8 +92,11 @@ def read_steps(connection: Connection, run_id: int, battery: Battery) -> Iterato
         stored: dict[str, Any] = row._asdict() | {"flags": tuple(row.flags.split())}
         del stored["run"]
         soc = max(1 - depth_ah / capacity_ah, 0.0)
-        yield Done(**stored, direction=direction, cycle_count=cycle_count, soc=soc)
+        yield Done(**stored, direction=direction, cycle_count=cycle_count, soc=soc, stood_s=stood_s)
         depth_ah = max(depth_ah - net_ah, 0.0)
+        if direction > 0 and row.kind != "set_soc" and depth_ah < NEARLY_FULL * capacity_ah:
+            depth_ah = 0.0  # or a meter's error would add up from cycle to cycle
+        stood_s = 0.0 if direction or "charge" in row.kind else stood_s + row.duration_s
         if row.capacity_ah and not row.flags:
             capacity_ah = row.capacity_ah
 

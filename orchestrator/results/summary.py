@@ -148,23 +148,23 @@ def cell(value: float | None, scale: float = 1.0) -> str:
 
 
 def _table(groups: Sequence[dict[str, Any]]) -> Table | None:
-    groups = [each for each in groups if each["capacity_ah"] is not None or each["resistance_ohm"]]
-    if not groups:
-        return None
-    counters = list({name: None for each in groups for name in each["counters"]})
-    labels = list({name: None for each in groups for name in each["resistance_ohm"]})[:MOST_LABELS]
-    header = [*(counters or ["group"]), "capacity Ah", "SoH %", *(f"{each} mΩ" for each in labels), "flags"]
-    rows = [
-        [
-            *([str(each["counters"].get(name, "")) for name in counters] or [str(number)]),
-            cell(each["capacity_ah"]),
-            cell(each["soh"], 100),
-            *(cell(each["resistance_ohm"].get(label), 1e3) for label in labels),
-            ", ".join(each["flags"]),
-        ]
-        for number, each in enumerate(groups, 1)
+    """A column for each label if the groups share a few, and else a row."""
+    groups = [
+        each for each in groups if each["capacity_ah"] is not None or any(each["resistance_ohm"].values())
     ]
-    return grid(header, rows)
+    counters = list({name: None for each in groups for name in each["counters"]})
+    labels = list({name: None for each in groups for name in each["resistance_ohm"]})
+    across = len(labels) <= min(MOST_LABELS, max((len(each["resistance_ohm"]) for each in groups), default=0))
+    rows = []
+    for number, each in enumerate(groups, 1):
+        ohms = {label: cell(value, 1e3) for label, value in each["resistance_ohm"].items()}
+        head = [str(each["counters"].get(name, "")) for name in counters] or [str(number)]
+        head += [cell(each["capacity_ah"]), cell(each["soh"], 100)]
+        middles = [[ohms.get(label, "") for label in labels]] if across else list(map(list, ohms.items()))
+        rows += [[*head, *middle, ", ".join(each["flags"])] for middle in middles or [["", ""]]]
+    resistances = [f"{each} mΩ" for each in labels] if across else ["label", "resistance mΩ"]
+    header = [*(counters or ["group"]), "capacity Ah", "SoH %", *resistances, "flags"]
+    return grid(header, rows) if rows else None
 
 
 def _findings(summary: dict[str, Any]) -> Iterator[str]:

@@ -1,5 +1,4 @@
 import csv
-import os
 import tracemalloc
 
 import numpy as np
@@ -206,7 +205,7 @@ def test_a_failed_export_leaves_the_old_file(export, tmp_path):
         connection.execute(tables.captures.update().values(data=b"damaged"))
     with pytest.raises(Failure, match="step 2"):
         export("captures", of=other)
-    assert sorted(os.listdir(tmp_path)) == ["db", "out.csv"]
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["db", "out.csv"]
     assert (tmp_path / "out.csv").read_bytes() == before
 
 
@@ -233,4 +232,4 @@ def test_no_database_is_overwritten(export, tmp_path, name):
 def test_mistakes(export, tmp_path, table, options, message):
     with pytest.raises(BadInput, match=message):
         export(table, **options)
-    assert not os.listdir(tmp_path)
+    assert not any(tmp_path.iterdir())

@@ -123,6 +123,21 @@ def test_self_discharge_by_the_charge_lost(run):
     leak = of(run).self_discharge
     assert (leak.method, leak.per_month) == ("capacity", pytest.approx(0.03))
     assert leak.resistance_ohm == pytest.approx(4809, rel=1e-3)
+    assert of(run).fade == ((1, 65),)  # the loss is not wear
+
+
+def test_fast_checks_are_judged_against_the_first_and_not_the_rating(run):
+    for ah in (30, 29):
+        run.charge(50)
+        run.check(ah, amps=65)
+    assert (of(run).end_of_life_ah, of(run).end_of_life.observed) == (pytest.approx(24), False)
+
+
+def test_a_meters_error_does_not_add_up_to_an_empty_battery(run):
+    for _ in range(8):
+        run.charge(39.6)
+        run.discharge(40)
+    assert len(of(run).fade) == 8
 
 
 @pytest.mark.parametrize(
