@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads; its threads fight the test workers
+
 from tests.support import ROOT, rehearsed
 
 

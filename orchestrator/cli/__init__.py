@@ -10,6 +10,7 @@ from orchestrator.errors import BadInput, Failure
 def main() -> None:
     from orchestrator.cli.app import app
 
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin, and would starve the polls
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # Ω and °C under an ASCII locale
     try:

@@ -82,7 +82,7 @@ class Ends:
         """
         trend[0] += volts * dt
         trend[1] += dt
-        if trend[1] >= self._window_s:
+        if trend[1] >= self._window_s - 1e-6:
             mean = trend[0] / trend[1]
             trend[:] = 0.0, 0.0, mean, (mean - trend[2]) / trend[1]
 

@@ -42,7 +42,6 @@ class Interlocks:
         reading: Reading,
         dt: float,
         outputs: Outputs,
-        *,
         discharging: bool,
         previous_v: float,
         setpoint_degc: float | None,

@@ -3,8 +3,10 @@
 import math
 from typing import Any
 
-from orchestrator.campaign.program import Program
+from orchestrator.analysis.excitation import Capture
+from orchestrator.campaign.program import Program, Step
 from orchestrator.engine.records import Event, Records, step_row
+from orchestrator.engine.shapes import resistance_ohm
 from orchestrator.engine.signals import Reading
 from orchestrator.engine.state import Progress, State
 
@@ -39,7 +41,7 @@ class Ledger:
         amps, watts = reading.current_a, reading.current_a * reading.voltage_v
         if not stepped:
             amps, watts = (amps + state.current_a) / 2, (watts + state.current_a * state.voltage_v) / 2
-        if watts != watts:  # NaN, which is about to trip the run
+        if not math.isfinite(watts):  # a failed sensor, which is about to trip the run
             return
         ah, wh = amps * dt / 3600, watts * dt / 3600
         if ah > 0:
@@ -77,12 +79,28 @@ class Ledger:
         state.step = Progress(state.steps, kind, label, counters, state.time)
         return state.step
 
-    def close(self, step: Progress, ended_by: str, measures_capacity: bool) -> None:
-        state = self.state
+    def keep(self, step: Progress, capture: Capture, gauges_resistance: bool) -> None:
+        self.records.captures.append((step.number, capture))
+        if gauges_resistance and (ohms := resistance_ohm(capture)) > 0:
+            key = f"{step.kind} {step.label} {getattr(capture.shape, 'mode', '')}"
+            self.state.resistance_ohm.setdefault(key, [ohms, ohms])[1] = ohms
+
+    def split(self, of: Step, step: Progress, phase: str) -> Progress:
+        """Each phase of a cycler's own program is stored as a step."""
+        if before := step.firmware_phase and step:
+            self.close(of, before, "firmware")
+            step = self.open(phase, before.label, dict(before.counters))
+            step.timeout_from_s = before.timeout_from_s - before.duration_s
+            step.firmware_cycles = before.firmware_cycles + (before.firmware_phase == "discharge")
+            self.sample(step)
+        step.kind = step.firmware_phase = phase
+        return step
+
+    def close(self, of: Step, step: Progress, ended_by: str) -> None:
+        state, capacity = self.state, None
         self.sample(step)
-        capacity = step.discharge_ah if measures_capacity else None
-        self.records.steps.append(step_row(step, ended_by, capacity))
-        if capacity is not None:
+        if of.measures_capacity and step.firmware_phase in ("", "discharge"):
+            capacity = step.discharge_ah
             if "cut_short" not in step.flags and step.unseen_ah <= UNSEEN_TOLERANCE * capacity:
                 state.capacity_ah = capacity
             soh = capacity / self.program.battery.capacity_ah
@@ -91,6 +109,7 @@ class Ledger:
             self.tell(
                 "capacity", detail, step=step.number, counters=step.counters, capacity_ah=capacity, soh=soh
             )
+        self.records.steps.append(step_row(step, ended_by, capacity))
         if step.duration_s:
             for place in state.loops:
                 place.idle = 0

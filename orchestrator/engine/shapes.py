@@ -1,7 +1,6 @@
 """The engine's part in a varying current: playing it poll by poll, and a first look at its capture."""
 
 from bisect import bisect_right
-from dataclasses import replace
 
 import numpy as np
 
@@ -39,22 +38,12 @@ def next_edge_s(shape: Shape, time_s: float) -> float:
     return float("inf")
 
 
-def turned_down(drive: Drive, gain: float) -> Drive:
-    if gain == 1 or not isinstance(drive.shape, Prbs):
-        return drive
-    low, high = drive.shape.low_a * gain, drive.shape.high_a * gain
-    return replace(drive, low_a=low, high_a=high, shape=replace(drive.shape, low_a=low, high_a=high))
-
-
-def shortfall(capture: Capture, drive: Drive, ceiling_v: float | None) -> str:
+def shortfall(capture: Capture, drive: Drive | None, ceiling_v: float | None) -> str:
     """Says so if the current did not follow the shape, and no voltage limit explains that."""
-    asked, seen = (
-        drive.high_a - drive.low_a,
-        float(np.ptp(capture.current_a)) if len(capture.current_a) else None,
-    )
-    if seen is None or seen > 0.3 * asked:
+    if drive is None or not len(capture.current_a):
         return ""
-    if drive.high_a > 0 and ceiling_v is not None and capture.voltage_v.max() > 0.97 * ceiling_v:
+    asked, seen = drive.high_a - drive.low_a, float(np.ptp(capture.current_a))
+    if seen > 0.3 * asked or (drive.high_a > 0 and ceiling_v and capture.voltage_v.max() > 0.97 * ceiling_v):
         return ""
     return (
         f"the current swung by {seen:.3f} A where {asked:g} A was commanded: check the source and its leads"

@@ -37,6 +37,11 @@ class Progress:
     firmware_phase: str = ""
     firmware_cycles: int = 0  # that the cycler has completed in this program
 
+    def next_phase(self) -> None:
+        self.phase += 1
+        self.phase_s = self.phase_ah = 0.0
+        self.held_s.clear()
+
     def flag(self, name: str) -> None:
         if name not in self.flags:
             self.flags.append(name)

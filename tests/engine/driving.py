@@ -1,0 +1,53 @@
+"""Feeds the machine readings with no loop, bench or database round it."""
+
+import json
+
+from orchestrator.engine.machine import Machine
+from orchestrator.engine.signals import Abilities, Reading
+from orchestrator.engine.state import State
+from tests.support import campaign, compiled
+
+ABILITIES = Abilities(plays_sequences=True, current_noise_a=0.1)
+
+
+class Driver:
+    """Unless told otherwise, a healthy battery that carries exactly the current asked for."""
+
+    def __init__(self, *steps, abilities=ABILITIES, **options):
+        self.machine = Machine(compiled(campaign(*steps, **options)), State(), abilities)
+        self.samples, self.events, self.captures, self.steps = [], [], [], {}
+
+    @property
+    def state(self):
+        return self.machine.state
+
+    @property
+    def outputs(self):
+        return self.machine.outputs
+
+    def poll(self, times=1, dt=1.0, may_start=True, **given):
+        for _ in range(times):
+            usual = {"voltage_v": 12.5, "current_a": self.outputs.current_a, "battery_degc": 20.0}
+            reading = Reading(**{**usual, "chamber_degc": 20.0, **given})
+            self.machine.advance(reading, dt, self.state.time + dt, may_start)
+            self.collect()
+        return self
+
+    def start(self, **given):
+        """Poll until the next step that takes time is live."""
+        for _ in range(20):
+            if self.poll(**given).machine.live:
+                return self
+        raise AssertionError(f"no step went live: {self.state}")
+
+    def collect(self):
+        records = self.machine.ledger.take()
+        self.samples += records.samples
+        self.events += records.events
+        self.captures += records.captures
+        self.steps |= {row["step"]: row for row in records.steps}
+
+    def restart(self):
+        state = State.from_json(json.loads(json.dumps(self.state.to_json())))
+        self.machine = Machine(self.machine.program, state, self.machine.abilities)
+        self.machine.interrupt("restarted")
