@@ -2,7 +2,7 @@
 
 import typer
 
-from orchestrator.cli import analyze, export, operate, rig, run, service, status
+from orchestrator.cli import analyze, export, operate, report, rig, run, service, status
 
 # Plain help, because loading rich would double the time that it takes.
 app = typer.Typer(
@@ -15,7 +15,7 @@ app = typer.Typer(
 for command in (
     *(service.init, rig.check, run.rehearse, run.run, rig.emulate, rig.probe, rig.safe, service.serve),
     *(operate.submit, status.status, operate.pause, operate.resume, operate.skip, operate.abort),
-    *(operate.ack, operate.amend, operate.note, export.export),
+    *(operate.ack, operate.amend, operate.note, export.export, report.report),
 ):
     app.command()(command)
 analyze.app.command("run")(export.analyze_run)

@@ -1,4 +1,4 @@
-"""The live page, from the channels' views alone. The script fetches it again, and swaps the parts that changed."""
+"""The live page, from the channels' views alone. Its script fetches it again for the parts that changed."""
 
 import time
 from collections.abc import Iterator, Sequence

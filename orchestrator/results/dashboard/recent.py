@@ -13,6 +13,7 @@ from orchestrator.results.dashboard.page import View
 from orchestrator.results.history import snapshot
 from orchestrator.results.report.markup import Html, join, moment, tag
 from orchestrator.results.report.timeline import SAMPLED, read_gaps, strips, thinned
+from orchestrator.store.runs import find_run
 from orchestrator.store.tables import events, samples
 
 SAMPLES = 1000
@@ -60,7 +61,7 @@ def _plots(connection: Connection, view: View) -> Html | None:
     if not len(rows):
         return None
     span = float(rows[0, 0]), float(rows[-1, 0])
-    gaps = [each for each in read_gaps(connection, view["run"]) if span[0] <= each[0] and each[1] <= span[1]]
+    gaps = read_gaps(connection, find_run(connection, str(view["run"])), since_s=span[0])
     return tag("div.plots", strips(thinned([rows], span, gaps, BUCKETS), span, gaps))
 
 

@@ -1,4 +1,4 @@
-"""Builds reports in a process of their own, since a thread would compete with the polls for the interpreter."""
+"""Builds reports in a process of their own: a thread would take the interpreter from the polls."""
 
 import os
 import subprocess

@@ -1,4 +1,4 @@
-"""The HTTP server. Only `/history` and `/report/N` touch the database, so the rest answers while it is down."""
+"""The HTTP server. Only `/history` and `/report/N` touch the database; the rest answers while it is down."""
 
 import ipaddress
 import json

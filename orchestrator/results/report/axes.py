@@ -57,8 +57,8 @@ def fitted(values: Floats, least: float = 0.0, whole: bool = False) -> Axis:
 
 
 def logarithmic(values: Floats) -> Axis:
-    """Values within a decade have too few round logarithms, and get a linear axis."""
-    low, high = extent(np.log10(values[values > 0]))
+    """Linear after all, for values that lie within a decade or are not all positive."""
+    low, high = extent(np.log10(values)) if (values > 0).all() else (0.0, 0.0)
     if high - low < 1:
         return fitted(values)
     low, high = low - 0.04 * (high - low), high + 0.04 * (high - low)

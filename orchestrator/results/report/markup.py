@@ -13,7 +13,7 @@ class Html(str):
     """Markup that is safe as it stands."""
 
 
-Content: TypeAlias = str | None | Iterable["Content"]
+Content: TypeAlias = str | Iterable["Content"] | None
 
 
 def join(*content: Content) -> Html:

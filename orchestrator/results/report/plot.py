@@ -1,7 +1,7 @@
 """Plots as inline SVG.
 
-The data is stretched to fill its frame, while text, strokes and dots keep their size in pixels. So one drawing
-reads well on a phone, on a desk and on paper, with no script.
+The data is stretched to fill its frame, while text, strokes and dots keep their size in pixels. So one
+drawing reads well on a phone, on a desk and on paper, with no script.
 """
 
 import math
@@ -19,9 +19,8 @@ from orchestrator.results.report.markup import Html, join, tag
 GRID = 4000  # points are rounded to this many places along each axis
 EQUAL_ASPECT = 1.25
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
-BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"
-GREY = "#5b6672"
-PALETTE = (BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION)
+BLUE, VERMILION, GREEN, ORANGE = "#0072b2", "#d55e00", "#009e73", "#e69f00"
+INK, GREY = "#17212b", "#5b6672"
 # Points of viridis (van der Walt and Smith), whose lightness alone gives the order.
 RAMP = np.array([(68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (200, 215, 32)])
 
@@ -53,7 +52,7 @@ class Mark:
 def ramp(count: int) -> list[str]:
     """Colours for things in order, from dark to light."""
     if count <= 3:
-        return [BLUE, ORANGE][:count] if count < 3 else ["#440154", "#21918c", ORANGE]
+        return [BLUE, ORANGE, INK][:count]
     at = np.linspace(0, len(RAMP) - 1, count)
     channels = np.array([np.interp(at, range(len(RAMP)), each) for each in RAMP.T]).round().astype(int)
     return ["#{:02x}{:02x}{:02x}".format(*each) for each in channels.T]
@@ -65,10 +64,9 @@ def plot(
     series: Sequence[Series],
     marks: Sequence[Mark] = (),
     *,
-    scale: Literal["linear", "count", "log-x", "log-log", "equal"] = "linear",
+    scale: Literal["linear", "count", "count-log", "log-x", "log-log", "equal"] = "linear",
     least: float = 0.0,
     span: Sequence[float] = (),
-    keyed: bool = True,
 ) -> Html:
     """Nothing, if there is no point to draw. `title` names the y axis, which covers at least `least`.
 
@@ -82,8 +80,8 @@ def plot(
     if scale == "equal":
         x, y = equal(xs, ys, EQUAL_ASPECT)
     else:
-        x = logarithmic(xs) if scale.startswith("log") else fitted(xs, whole=scale == "count")
-        y = logarithmic(ys) if scale == "log-log" else fitted(ys, least)
+        x = logarithmic(xs) if scale.startswith("log") else fitted(xs, whole=scale.startswith("count"))
+        y = logarithmic(ys) if scale.endswith("-log") else fitted(ys, least)
     data = tag(
         "svg.data",
         (_mark(each, x, y) for each in marks),
@@ -103,9 +101,7 @@ def plot(
         aria_label=f"{title} against {x_label}",
         style=f"height:auto;aspect-ratio:{EQUAL_ASPECT}" if scale == "equal" else None,
     )
-    return tag(
-        "figure", tag("figcaption", title), tag("div.axes", frame), legend(series, marks) if keyed else None
-    )
+    return tag("figure", tag("figcaption", title), tag("div.axes", frame), legend(series, marks))
 
 
 def legend(series: Sequence[Series], marks: Sequence[Mark] = ()) -> Html:

@@ -1,10 +1,11 @@
 """Samples against time, thinned in bounded memory so that peaks and gaps survive."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 import numpy as np
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, bindparam, select
 
 from orchestrator.analysis.excitation import Floats
 from orchestrator.results.history import samples_query, stream
@@ -29,10 +30,20 @@ def read_samples(connection: Connection, run: Run, step: int | None = None) -> I
         yield np.array(block, dtype=float)
 
 
-def read_gaps(connection: Connection, run_id: int) -> list[Period]:
-    """A gap is told as it ends."""
-    query = select(events.c.elapsed_s, events.c.data).filter_by(run=run_id, kind="gap").order_by(events.c.id)
-    return [(end - data.get("duration_s", 0.0), end) for end, data in connection.execute(query)]
+def read_gaps(connection: Connection, run: Run, since_s: float = 0.0) -> list[Period]:
+    """From the sample before each gap to the one after it. Its event is dated somewhere between."""
+    sampled = select(samples.c.elapsed_s).filter_by(run=run.id, number=bindparam("number"))
+
+    def elapsed_s(number: int) -> float:
+        return float(connection.execute(sampled, {"number": number}).scalar_one())
+
+    gaps = []
+    told = select(events.c.elapsed_s).filter_by(run=run.id, kind="gap").where(events.c.elapsed_s >= since_s)
+    for at in connection.scalars(told.order_by(events.c.id)).all():
+        before = bisect_right(range(1, run.samples + 1), at, key=elapsed_s)
+        if 0 < before < run.samples:
+            gaps.append((elapsed_s(before), elapsed_s(before + 1)))
+    return gaps
 
 
 def thinned(blocks: Iterable[Floats], span: Period, gaps: Sequence[Period], buckets: int) -> list[Floats]:

@@ -1,0 +1,142 @@
+"""How capacity and the circuit's parameters move from group to group."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from orchestrator.results.discharges import from_full
+from orchestrator.results.health import END_OF_LIFE_SOH, Health
+from orchestrator.results.report.evidence import Evidence, group_name
+from orchestrator.results.report.markup import Html, fold, table, tag
+from orchestrator.results.report.plot import BLUE, GREEN, GREY, INK, VERMILION, Mark, Series, plot
+from orchestrator.results.report.timeline import thin
+from orchestrator.results.summary import cell
+
+BUCKETS = 400
+SHORT_TABLE = 8
+# Each parameter's caption and scale. Rd and Cb are held in the fits, so they say nothing new.
+PARAMETERS = {
+    "Resistance": ("Resistance, mΩ", 1e3),
+    "Ri": ("Ri: series resistance, mΩ", 1e3),
+    "Rt": ("Rt: charge transfer, mΩ", 1e3),
+    "Cs": ("Cs: surface capacitance, F", 1.0),
+    "Rx1": ("Rx1: inner branch, mΩ", 1e3),
+    "Cx1": ("Cx1: inner branch, F", 1.0),
+    "R0": ("R0: series resistance, mΩ", 1e3),
+    "CPE0_0": ("CF: constant-phase element", 1.0),
+    "CPE0_1": ("α: constant-phase exponent", 1.0),
+}
+
+
+def capacity(found: Evidence) -> Iterator[Html]:
+    health = found.health
+    if len(health.fade) > 1:
+        yield tag("div.large", _fade(health))
+    if small := [each for each in _by_cycle(found) if each]:
+        yield tag("div.plots", small)
+    rows = [
+        (
+            group_name(each),
+            str(each.cycle_count),
+            cell(each.capacity_ah),
+            cell(each.soh, 100),
+            cell(each.cb_f),
+            cell(each.discharge_ah),
+            cell(each.discharge_wh),
+            cell(each.coulombic_efficiency, 100),
+            ", ".join(each.flags),
+        )
+        for each in health.groups
+    ]
+    if any(each.capacity_ah is not None for each in health.groups):
+        header = (
+            "",
+            "Cycle",
+            "Capacity, Ah",
+            "SoH, %",
+            "Cb, F",
+            "Out, Ah",
+            "Out, Wh",
+            "Efficiency, %",
+            "Flags",
+        )
+        yield fold("Each group in figures", table(header, rows, words=1), opened=len(rows) <= SHORT_TABLE)
+
+
+def _fade(health: Health) -> Html:
+    life, series = health.end_of_life, []
+    if life.curve:
+        cycle, middle, low, high = np.array(
+            [(p.cycle, p.capacity_ah, p.low_ah, p.high_ah) for p in life.curve]
+        ).T
+        ahead = life.end_of_life_cycle is not None and not life.observed
+        series += [
+            Series("90 % band", [*cycle, *cycle[::-1]], [*low, *high[::-1]], BLUE, "band"),
+            Series("Trend and forecast" if ahead else "Trend", cycle, middle, BLUE),
+        ]
+    series.append(_points("Measured", health.fade, INK))
+    marks = [Mark(f"End of life, {END_OF_LIFE_SOH:.0%}", "y", health.end_of_life_ah, GREY)]
+    if onset := health.onset:
+        marks.append(
+            Mark("Onset of failure", "x", health.groups[onset.group_count - 1].cycle_count, VERMILION)
+        )
+    return plot("Capacity, Ah", "cycle", series, marks, scale="count")
+
+
+def _points(name: str, pairs: Sequence[tuple[float, float | None]], colour: str) -> Series:
+    points = np.array(pairs, dtype=float)
+    x, y = thin(points, (points[0, 0], points[-1, 0]), BUCKETS).T
+    return Series(name, x, y, colour, "dots" if len(pairs) <= 60 else "specks")
+
+
+def _by_cycle(found: Evidence) -> Iterator[Html]:
+    cycles = found.health.cycles
+    if len(cycles) > 2:
+        out = _points("", [(each.cycle_count, each.discharge_ah) for each in cycles], BLUE)
+        yield plot("Discharged in each cycle, at any rate, Ah", "cycle", [out], scale="count")
+        shares = [
+            (each.cycle_count, each.coulombic_efficiency and 100 * each.coulombic_efficiency)
+            for each in cycles
+        ]
+        yield plot("Coulombic efficiency, %", "cycle", [_points("", shares, GREEN)], scale="count", least=2)
+    if found.health.peukert_exponent is not None:
+        full = from_full(found.steps)
+        rates = Series(
+            "", [-each.current_a for each in full], [each.discharge_ah for each in full], BLUE, "dots"
+        )
+        yield plot("Capacity by rate, Ah", "discharge current, A", [rates], scale="log-x")
+
+
+def trends(found: Evidence) -> Iterator[Html]:
+    health, trend = found.health, found.health.trend
+    if trend is None or len(trend.points) < 2:
+        return
+    at = [each.group_count for each in trend.points]
+    points = [health.groups[number - 1].at(trend.label) for number in at]
+    columns = {
+        caption: [scale * each.parameters.get(name, np.nan) for each in trend.points]
+        for name, (caption, scale) in PARAMETERS.items()
+    }
+    for caption, name, scale in (
+        ("Mean-voltage gradient, mV/min", "drift_v_per_s", 6e4),
+        ("Difference between modes, %", "mode_difference", 100),
+    ):
+        columns[caption] = (scale * np.array([getattr(each, name) for each in points], dtype=float)).tolist()
+    marks = [Mark("", "x", health.onset.group_count, VERMILION)] if health.onset else []
+    onset = "The dashed line marks the onset of failure." if marks else "No onset of failure has been seen."
+    yield tag(
+        "p",
+        f"One measurement ({trend.label}, {trend.mode}), followed from group to group. {onset} "
+        "A value that the data does not determine is left out. Wide ranges are on a logarithmic scale.",
+    )
+    yield tag("div.plots", (_trend(caption, at, values, marks) for caption, values in columns.items()))
+    rows = [
+        [group_name(health.groups[number - 1]), *(cell(None if np.isnan(each) else each) for each in values)]
+        for number, *values in zip(at, *columns.values(), strict=True)
+    ]
+    yield fold("The trends in figures", table(["", *columns], rows))
+
+
+def _trend(caption: str, at: Sequence[int], values: Sequence[float], marks: Sequence[Mark]) -> Html:
+    series = [Series("", at, values), Series("", at, values, BLUE, "dots")]
+    return plot(caption, "group", series, marks, scale="count-log", span=at)

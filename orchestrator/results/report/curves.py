@@ -1,0 +1,73 @@
+"""The sections that are drawn from samples: discharge curves, and the whole timeline."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from orchestrator.analysis.excitation import Floats
+from orchestrator.results.history import Done, before_step
+from orchestrator.results.report.evidence import Evidence, spread
+from orchestrator.results.report.markup import Html, tag
+from orchestrator.results.report.plot import VERMILION, Mark, Series, plot, ramp
+from orchestrator.results.report.timeline import read_samples, strips, thin, thinned
+from orchestrator.results.summary import cell
+
+MOST_CURVES = 10
+CURVE_BUCKETS = 120
+TIMELINE_BUCKETS = 1000
+
+
+def discharges(found: Evidence) -> Iterator[Html]:
+    every = [each for each in found.steps if each.direction < 0]
+    checks = [each for each in every if each.capacity_ah is not None]
+    others = [each for each in every if each.capacity_ah is None]
+    commonest = [each for each in others if each.kind == "discharge"]
+    if plots := [
+        _curves(found, title, steps)
+        for title, steps in (("capacity checks", checks), ("other discharges", commonest or others))
+        if steps
+    ]:
+        yield tag("div.plots.large", plots)
+
+
+def _curves(found: Evidence, title: str, steps: Sequence[Done]) -> Html:
+    shown = spread(steps, MOST_CURVES)
+    series = []
+    for step, colour in zip(shown, ramp(len(shown)), strict=True):
+        alike = sum(each.cycle_count == step.cycle_count for each in shown) > 1
+        name = f"step {step.step}" if alike else f"cycle {step.cycle_count}"
+        ah, volts = discharge_curve(found, step).T
+        series.append(
+            Series(f"{name}, {cell(-step.current_a)} A" + " (flagged)" * bool(step.flags), ah, volts, colour)
+        )
+    some = f"{len(shown)} of {len(steps)} " * (len(shown) < len(steps))
+    return plot(f"Voltage in {some}{title}, V", "discharged, Ah", series)
+
+
+def discharge_curve(found: Evidence, step: Done) -> Floats:
+    """Rows of Ah and voltage. As in the step's own count, a gap adds no charge; it breaks the line."""
+    before = before_step(found.connection, found.run, step.step)
+    last_s, last_ah, kept = before.elapsed_s if before else 0.0, 0.0, np.empty((0, 2))
+    middles = np.sort(np.reshape(found.gaps, (-1, 2)).mean(axis=1))
+    for block in read_samples(found.connection, found.run, step.step):
+        times = np.concatenate([[last_s], block[:, 0]])
+        gap = np.diff(np.searchsorted(middles, times)) > 0
+        ah = last_ah + np.cumsum(np.nan_to_num(-block[:, 2]).clip(0) * np.diff(times) * ~gap) / 3600
+        points = np.column_stack([ah, block[:, 1]])
+        points = np.insert(points, np.flatnonzero(gap), points[gap] * [1, np.nan], axis=0)
+        kept = thin(np.vstack([kept, points]), (0.0, step.discharge_ah), CURVE_BUCKETS)
+        last_s, last_ah = times[-1], ah[-1]
+    return kept
+
+
+def timeline(found: Evidence) -> Iterator[Html]:
+    span = 0.0, found.elapsed_s
+    traces = thinned(read_samples(found.connection, found.run), span, found.gaps, TIMELINE_BUCKETS)
+    trips = [Mark("Trip", "x", each.elapsed_s, VERMILION) for each in found.events("trip")]
+    if any(panels := strips(traces, span, found.gaps, trips)):
+        yield tag(
+            "p",
+            f"All {found.run.samples:,} samples, thinned to the lowest and highest in each thousandth of the "
+            "run, so every peak shows. No line crosses a gap. Positive current charges the battery.",
+        )
+        yield tag("div.strips", panels)

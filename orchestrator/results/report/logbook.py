@@ -1,0 +1,123 @@
+"""What went wrong, what people did, and where the data came from."""
+
+from collections.abc import Iterator
+
+from orchestrator.results.history import Done
+from orchestrator.results.report.evidence import Evidence, spread, step_name
+from orchestrator.results.report.markup import Html, fold, moment, table, tag
+from orchestrator.results.wording import duration
+from orchestrator.store.tables import campaigns, starts
+
+MOST_FILES = 6
+MOST_CHARACTERS = 30_000
+NOTED = ("note", "pause", "resume", "skip", "abort", "ack", "amend", "operator", "loop_ended", "drift")
+FLAGS = {
+    "already_met": "its end condition held from the start",
+    "analysis_failed": "its captures could not be analysed",
+    "ceiling": "the excitation was turned down at the voltage ceiling",
+    "clipped": "the source did not deliver the whole current",
+    "cut_short": "it ended early",
+    "disturbed": "the voltage moved by more than the excitation explains",
+    "gap": "nobody watched for part of it",
+    "gaps": "readings are missing from its captures",
+    "kramers_kronig": "the spectrum fails the Kramers-Kronig check",
+    "no_signal": "no excitation was found in a capture",
+    "noisy": "the current explains too little of the voltage",
+    "overrange": "an input was beyond its range",
+    "paused": "it was paused",
+    "tripped": "a trip interrupted it",
+    "unresolved": "the recovery does not determine Rt and Cs",
+}
+
+
+def trips(found: Evidence) -> Html:
+    return _events(found, "trip", "still_live")
+
+
+def gaps(found: Evidence) -> Html:
+    return _events(found, "gap")
+
+
+def notes(found: Evidence) -> Html:
+    return _events(found, *NOTED)
+
+
+def _events(found: Evidence, *kinds: str) -> Html:
+    rows = [
+        (
+            tag("time", moment(each.time)),
+            duration(each.elapsed_s),
+            each.kind.replace("_", " "),
+            _cut(each.detail, 2000),
+        )
+        for each in found.events(*kinds)
+    ]
+    return table(("When", "After", "What", "Detail"), rows, words=4)
+
+
+def flagged_steps(found: Evidence) -> list[tuple[Done, tuple[str, ...]]]:
+    points = (point for group in found.health.groups for point in group.points)
+    measured = {each.step: each.flags for point in points for each in point.measured}
+    return [
+        (step, flags)
+        for step in found.steps
+        if (flags := step.flags if step.capacity_ah is not None else measured.get(step.step, ()))
+    ]
+
+
+def flagged(found: Evidence) -> Html:
+    rows = [
+        (
+            str(step.step),
+            step_name(step),
+            "; ".join(f"{each}: {FLAGS[each]}" if each in FLAGS else each for each in flags),
+        )
+        for step, flags in flagged_steps(found)
+    ]
+    return table(("Step", "Measurement", "Why"), rows, words=3)
+
+
+def provenance(found: Evidence) -> Iterator[Html]:
+    run, versions, begun = found.run, found.rows(campaigns), found.rows(starts)
+    yield tag("p", f"Run {run.id} on station {run.station}, channel {run.channel}.")
+    yield tag("h3", "Campaign")
+    rows = [
+        (str(each.version), tag("time", moment(each.time)), each.who, each.file, _pairs(each.parameters))
+        for each in versions
+    ]
+    yield table(("Version", "Given", "By", "File", "Parameters set"), rows, words=5)
+    for each in spread(versions, MOST_FILES):
+        named = tag("p.note", f"The database also holds {', '.join(each.files)}.") if each.files else None
+        yield fold(
+            f"Campaign file, version {each.version}", tag("pre", _cut(each.text, MOST_CHARACTERS)), named
+        )
+    if begun:
+        yield tag("h3", "Software, instruments and rig")
+    rigs = list(dict.fromkeys(each.rig for each in begun if each.rig))
+    yield table(
+        ("Taken up", "Software", "Rig file", "Instruments"),
+        [
+            (
+                tag("time", moment(each.time)),
+                f"orchestrator {each.software}",
+                each.rig and str(rigs.index(each.rig) + 1),
+                _pairs(each.instruments),
+            )
+            for each in begun
+        ],
+        words=4,
+    )
+    for number, text in spread(list(enumerate(rigs, 1)), MOST_FILES):
+        yield fold(f"Rig file {number}", tag("pre", _cut(text, MOST_CHARACTERS)))
+
+
+def _pairs(values: dict[str, str]) -> str:
+    return _cut("; ".join(f"{name}: {value}" for name, value in values.items()), 2000)
+
+
+def _cut(text: str, most: int) -> str:
+    return (
+        text
+        if len(text) <= most
+        else f"{text[:most]}… ({len(text) - most:,} more characters are in the database)"
+    )
