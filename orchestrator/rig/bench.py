@@ -65,7 +65,9 @@ class WiredBench:
         reading = merge(own, borrowed, self._leg and self._leg.instrument)
         if stray := self._stray_contacts():
             self._sources_known = False
-            reading = reading._replace(drifted="; ".join(filter(None, [reading.drifted, stray])))
+            # A load whose contact has opened sees 0 V and stops, which is no end of discharge.
+            drifted = "; ".join(filter(None, [reading.drifted, stray]))
+            reading = reading._replace(drifted=drifted, cut_off=False)
         if math.isfinite(reading.voltage_v):
             self._voltage_v = reading.voltage_v
         if self._taper and self._leg and self._sources_known and not reading.cut_off:

@@ -331,7 +331,9 @@ def test_relays_that_drop_out_are_noticed(station):
     wanted = discharge(2)
     put(a, wanted)
     lab.power_cycle("relays")
-    assert "relays relay2 is open" in a.read().drifted
+    lab.advance(2)
+    reading = a.read()
+    assert "relays relay2 is open" in reading.drifted and not reading.cut_off
     a.apply(wanted)
     assert lab.live("a") == {"load"}
 

@@ -241,18 +241,21 @@ def test_a_scale_that_makes_no_sense_is_an_error(bench_with, at, word, cause):
 
 
 def test_watlow_f4t_floats_go_low_word_first_in_one_write(bench_with):
-    chamber = Table({27586: 0, 27587: 16828, 2782: 0, 2783: 0, 6730: 15, 16594: 62})
+    chamber = Table({27586: 0, 27587: 16828, 2782: 0, 2783: 0, 6730: 15, 16594: 62, 2730: 62})
     bench = bench_with("watlow-f4t", chamber)
     assert bench.read().chamber_degc == 23.5
     chamber.words[6730] = 30
     bench.apply(Outputs(chamber_degc=60))
     writes = [each for each in chamber.requests if not each.startswith("03")]
-    assert writes == ["10 0a de 00 02 04 00 00 43 0c", "06 40 d2 00 3f"]  # 140 °F, and event 1 on
+    # 140 °F, the loop to auto, and event 1 on
+    assert writes == ["10 0a de 00 02 04 00 00 43 0c", "06 0a aa 00 0a", "06 40 d2 00 3f"]
 
 
 @pytest.mark.parametrize("profile", ["eurotherm-2400", "eurotherm-3200"])
 def test_a_eurotherms_set_point_is_written_once_for_each_change(bench_with, profile):
-    chamber = Table({32770: 0x3F80, 32771: 0x20C5} | dict.fromkeys((32772, 32773, 3, 75, 273, 276, 516), 0))
+    chamber = Table(
+        {32770: 0x3F80, 32771: 0x20C5} | dict.fromkeys((32772, 32773, 3, 75, 199, 273, 276, 516), 0)
+    )
     bench = bench_with(profile, chamber)
     assert bench.read().chamber_degc == pytest.approx(1.001)
     for _ in range(5):
@@ -263,6 +266,11 @@ def test_a_eurotherms_set_point_is_written_once_for_each_change(bench_with, prof
     assert (chamber.words[273], chamber.words[3]) == (1, 0)
     chamber.words[75] = 1 << 5
     assert math.isnan(bench.read().chamber_degc)
+
+
+def test_a_eurotherm_in_standby_raises_an_alarm(bench_with):
+    chamber = Table(dict.fromkeys((32770, 32771, 32772, 32773, 3, 75, 273, 276, 516), 0) | {199: 1})
+    assert "standby" in bench_with("eurotherm-2400", chamber).read().alarm
 
 
 def test_a_thermostat_on_the_cyclers_mains_relay(bench_with, cycler):

@@ -6,8 +6,9 @@ registers:
   setpoint: {address: 2782, type: float32, word_order: low_first, degrees: units}
   units: {address: 6730, names: {30: degF, 15: degC}}   # of this link, which may differ from the display's
   power: {address: 16594}
+  loop_mode: {address: 2730}   # 10 is auto; in any other the chamber runs but ignores the set-point
 
 chamber:
   range: [-50 degC, 150 degC]
-  on: {power: 63}
+  on: {loop_mode: 10, power: 63}
   off: {power: 62}
