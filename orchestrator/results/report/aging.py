@@ -1,19 +1,20 @@
 """How capacity and the circuit's parameters move from group to group."""
 
+import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from orchestrator.results.discharges import from_full
 from orchestrator.results.health import END_OF_LIFE_SOH, Health
 from orchestrator.results.report.evidence import Evidence, group_name
-from orchestrator.results.report.markup import Html, fold, table, tag
+from orchestrator.results.report.markup import SHORT_TABLE, Html, fold, table, tag
 from orchestrator.results.report.plot import BLUE, GREEN, GREY, INK, VERMILION, Mark, Series, plot
 from orchestrator.results.report.timeline import thin
 from orchestrator.results.summary import cell
 
 BUCKETS = 400
-SHORT_TABLE = 8
 # Each parameter's caption and scale. Rd and Cb are held in the fits, so they say nothing new.
 PARAMETERS = {
     "Resistance": ("Resistance, mΩ", 1e3),
@@ -65,16 +66,19 @@ def capacity(found: Evidence) -> Iterator[Html]:
 
 def _fade(health: Health) -> Html:
     life, series = health.end_of_life, []
-    if life.curve:
-        cycle, middle, low, high = np.array(
-            [(p.cycle, p.capacity_ah, p.low_ah, p.high_ah) for p in life.curve]
-        ).T
-        ahead = life.end_of_life_cycle is not None and not life.observed
+    ahead = [
+        (p.cycle, p.capacity_ah, p.low_ah, p.high_ah)
+        for p in life.curve
+        if p.cycle > health.fade[-1][0] - 0.5
+    ]
+    if ahead and life.end_of_life_cycle is not None and not life.observed:
+        cycle, middle, low, high = np.array(ahead).T
         series += [
+            Series("Forecast", cycle, middle, BLUE),
             Series("90 % band", [*cycle, *cycle[::-1]], [*low, *high[::-1]], BLUE, "band"),
-            Series("Trend and forecast" if ahead else "Trend", cycle, middle, BLUE),
         ]
-    series.append(_points("Measured", health.fade, INK))
+    measured = _points("Measured", health.fade, INK)
+    series += [Series("", measured.x, measured.y, GREY), measured]
     marks = [Mark(f"End of life, {END_OF_LIFE_SOH:.0%}", "y", health.end_of_life_ah, GREY)]
     if onset := health.onset:
         marks.append(
@@ -83,7 +87,7 @@ def _fade(health: Health) -> Html:
     return plot("Capacity, Ah", "cycle", series, marks, scale="count")
 
 
-def _points(name: str, pairs: Sequence[tuple[float, float | None]], colour: str) -> Series:
+def _points(name: str, pairs: Sequence[tuple[float, float]], colour: str) -> Series:
     points = np.array(pairs, dtype=float)
     x, y = thin(points, (points[0, 0], points[-1, 0]), BUCKETS).T
     return Series(name, x, y, colour, "dots" if len(pairs) <= 60 else "specks")
@@ -93,12 +97,14 @@ def _by_cycle(found: Evidence) -> Iterator[Html]:
     cycles = found.health.cycles
     if len(cycles) > 2:
         out = _points("", [(each.cycle_count, each.discharge_ah) for each in cycles], BLUE)
-        yield plot("Discharged in each cycle, at any rate, Ah", "cycle", [out], scale="count")
-        shares = [
-            (each.cycle_count, each.coulombic_efficiency and 100 * each.coulombic_efficiency)
-            for each in cycles
-        ]
-        yield plot("Coulombic efficiency, %", "cycle", [_points("", shares, GREEN)], scale="count", least=2)
+        yield plot("Discharged in each cycle, Ah", "cycle", [out], scale="count")
+        # After a change of rate, a cycle gives back charge that another put in, or leaves some for the next.
+        steady = [b for a, b in pairwise(cycles) if math.isclose(a.current_a, b.current_a, rel_tol=0.2)]
+        if shares := [
+            (each.cycle_count, 100 * share) for each in steady if (share := each.coulombic_efficiency)
+        ]:
+            title = "Coulombic efficiency at an unchanged rate, %"
+            yield plot(title, "cycle", [_points("", shares, GREEN)], scale="count", least=2)
     if found.health.peukert_exponent is not None:
         full = from_full(found.steps)
         rates = Series(

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from orchestrator.analysis.excitation import Floats
 
 MOST_STEPS = 6  # the labels of more would collide on a phone
+FLATTEST = 0.3  # height over width, of equal axes
 PREFIXES = {-9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M"}
 
 
@@ -75,12 +76,15 @@ def _short(digit: int, power: int) -> str:
     return f"{digit * 10.0 ** (power - thousands):g}{PREFIXES[thousands]}"
 
 
-def equal(xs: Floats, ys: Floats, aspect: float) -> tuple[Axis, Axis]:
-    """Axes with one scale, in a frame `aspect` times as wide as it is high."""
-    (left, right), (bottom, top) = extent(xs), extent(ys)
-    width = 1.1 * max(right - left, aspect * (top - bottom))
-    x, y, step = (left + right - width) / 2, (bottom + top - width / aspect) / 2, round_step(width)
-    return linear(x, x + width, step), linear(y, y + width / aspect, step)
+def equal(xs: Floats, ys: Floats) -> tuple[Axis, Axis]:
+    """Axes with one scale, for a frame of their own shape. The y axis takes in zero."""
+    (left, right), (bottom, top) = extent(xs), extent(np.append(ys, 0.0))
+    width, height = max(right - left, top - bottom), top - bottom
+    margin, middle = 0.03 * width, (left + right) / 2
+    x = middle - width / 2 - margin, middle + width / 2 + margin
+    y = bottom - margin, bottom + max(height, FLATTEST * width) + margin
+    step = round_step(x[1] - x[0])
+    return linear(*x, step), linear(*y, step)
 
 
 def time_unit(span_s: float) -> tuple[float, str]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from orchestrator.analysis.excitation import Floats
+from orchestrator.results.discharges import by_rate
 from orchestrator.results.history import Done, before_step
 from orchestrator.results.report.evidence import Evidence, spread
 from orchestrator.results.report.markup import Html, tag
@@ -21,10 +22,11 @@ def discharges(found: Evidence) -> Iterator[Html]:
     every = [each for each in found.steps if each.direction < 0]
     checks = [each for each in every if each.capacity_ah is not None]
     others = [each for each in every if each.capacity_ah is None]
-    commonest = [each for each in others if each.kind == "discharge"]
+    # A few are worth comparing across rates. Of many, those at the commonest rate show the aging.
+    commonest = max(by_rate(others), key=len) if len(others) > MOST_CURVES else others
     if plots := [
         _curves(found, title, steps)
-        for title, steps in (("capacity checks", checks), ("other discharges", commonest or others))
+        for title, steps in (("capacity checks", checks), ("discharges", commonest))
         if steps
     ]:
         yield tag("div.plots.large", plots)

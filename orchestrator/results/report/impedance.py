@@ -21,7 +21,8 @@ from orchestrator.results.wording import FIGURES
 MOST_CURVES = 20
 MOST_FIGURES = 9
 MOST_POINTS = 100
-FIT_POINTS = 50
+FIT_POINTS = 60
+FEW_CURVES = 3
 
 
 @dataclass(frozen=True)
@@ -55,19 +56,24 @@ def spectra(found: Evidence) -> Iterator[Html]:
         return
     # The measurement that is watched for failure leads each comparison.
     watched = (trend.label, trend.mode) if trend else ("", "")
-    ends = [each for each in entries if each.group in (entries[0].group, entries[-1].group)]
+    by_group = _compare(entries, lambda e: f"{e.label}, {e.mode}", lambda e: e.group, watched)
+    # With no measurement repeated, the groups are the levels of a sweep, and belong in one figure.
+    ends = [each for each in entries if not by_group or each.group in (entries[0].group, entries[-1].group)]
     comparisons = {
-        "By group": _compare(entries, lambda e: f"{e.label}, {e.mode}", lambda e: e.group, watched),
+        "By group": by_group,
         "By state of charge or condition": _compare(
-            ends, lambda e: f"{e.group}, {e.mode}", lambda e: e.label, watched
+            ends, lambda e: f"{e.group}, {e.mode}" if by_group else e.mode, lambda e: e.label, watched
         ),
         "By mode": _compare(ends, lambda e: f"{e.group}, {e.label}", lambda e: e.mode, watched),
     }
     compared = {
-        each.measured.step for kind in comparisons.values() for fig in kind.values() for _, each in fig
+        e.measured.step for kind in comparisons.values() for curves in kind.values() for _, e in curves
     }
-    alone = [each for each in ends if each.measured.step not in compared] if compared else entries
-    comparisons["Single spectra"] = {f"{each.group}, {each.label}": [(each.mode, each)] for each in alone}
+    comparisons["Single spectra"] = {
+        f"{each.label}, step {each.measured.step}": [(each.mode, each)]
+        for each in ends
+        if each.measured.step not in compared
+    }
     yield tag("p", "Dots are measured, and lines are the fitted circuit. The Nyquist plots have equal axes.")
     for heading, figures in comparisons.items():
         if figures:
@@ -94,7 +100,13 @@ def _compare(
 
 
 def _figure(curves: Sequence[tuple[str, Entry]]) -> Html:
-    shown = spread(curves, MOST_CURVES)
+    sound = [pair for pair in curves if pair[1].measured.sound]
+    # Among many, a flagged spectrum is left out, since a wild one would squash the rest.
+    shown = spread(sound if len(sound) > FEW_CURVES else curves, MOST_CURVES)
+    absent = (
+        f" Drawn: {len(shown)} of {len(curves)}"
+        + f", leaving out {len(curves) - len(sound)} flagged" * (FEW_CURVES < len(sound) < len(curves))
+    )
     entries, colours = [each for _, each in shown], ramp(len(shown))
     traces: list[tuple[Floats, Complexes, str, Style]] = []
     for each, colour in zip(entries, colours, strict=True):
@@ -109,18 +121,18 @@ def _figure(curves: Sequence[tuple[str, Entry]]) -> Html:
     nyquist = [Series("", z.real, -z.imag, colour, style) for _, z, colour, style in traces]
     names = (name + notes for (name, _), notes in zip(shown, _conditions(entries), strict=True))
     return tag(
-        "div.together",
+        "div.spectra",
         tag(
-            "div.plots.spectra",
+            "div.plots",
             plot("Bode: |Z|, mΩ", "frequency, Hz", modulus, scale="log-log"),
             plot("Bode: phase, °", "frequency, Hz", phase, scale="log-x"),
-            plot("Nyquist: −Im Z, mΩ", "Re Z, mΩ", nyquist, scale="equal"),
         ),
+        plot("Nyquist: −Im Z, mΩ", "Re Z, mΩ", nyquist, scale="equal"),
         legend([Series(name, (), (), colour) for name, colour in zip(names, colours, strict=True)]),
         tag(
             "p.note",
             _fit_note(entries),
-            f" {len(shown)} of {len(curves)} are drawn." * (len(shown) < len(curves)),
+            f"{absent}." * (len(shown) < len(curves)),
         ),
     )
 

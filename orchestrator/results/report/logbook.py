@@ -1,10 +1,11 @@
 """What went wrong, what people did, and where the data came from."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 from orchestrator.results.history import Done
 from orchestrator.results.report.evidence import Evidence, spread, step_name
-from orchestrator.results.report.markup import Html, fold, moment, table, tag
+from orchestrator.results.report.markup import SHORT_TABLE, Html, fold, moment, table, tag
 from orchestrator.results.wording import duration
 from orchestrator.store.tables import campaigns, starts
 
@@ -65,16 +66,15 @@ def flagged_steps(found: Evidence) -> list[tuple[Done, tuple[str, ...]]]:
     ]
 
 
-def flagged(found: Evidence) -> Html:
-    rows = [
-        (
-            str(step.step),
-            step_name(step),
-            "; ".join(f"{each}: {FLAGS[each]}" if each in FLAGS else each for each in flags),
-        )
-        for step, flags in flagged_steps(found)
-    ]
-    return table(("Step", "Measurement", "Why"), rows, words=3)
+def flagged(found: Evidence) -> Iterator[Html]:
+    steps = flagged_steps(found)
+    counts = Counter(flag for _, flags in steps for flag in flags)
+    kinds = [(flag, str(count), FLAGS.get(flag, "")) for flag, count in counts.most_common()]
+    rows = [(str(step.step), step_name(step), ", ".join(flags)) for step, flags in steps]
+    if rows:
+        yield table(("Flag", "Count", "Meaning"), kinds, words=3)
+        listed = table(("Step", "Measurement", "Flags"), rows, words=3)
+        yield fold("Each flagged measurement", listed, opened=len(rows) <= SHORT_TABLE)
 
 
 def provenance(found: Evidence) -> Iterator[Html]:

@@ -6,7 +6,8 @@ from html import escape
 from importlib.resources import files
 from typing import TypeAlias
 
-MOST_ROWS = 60
+MOST_ROWS = 200
+SHORT_TABLE = 8  # rows; a longer one begins folded
 
 
 class Html(str):

@@ -25,7 +25,7 @@ SECTIONS = {
     "Notes": logbook.notes,
     "Provenance": logbook.provenance,
 }
-SIMULATED = "SIMULATED DATA. These results come from a model of a battery. They are not measurements."
+SIMULATED = "SIMULATED DATA: from a model of a battery, not from measurements"
 OFFLINE = Html(
     '<meta http-equiv="Content-Security-Policy" '
     "content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">"

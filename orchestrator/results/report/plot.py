@@ -17,7 +17,6 @@ from orchestrator.results.report.axes import Axis, equal, fitted, logarithmic
 from orchestrator.results.report.markup import Html, join, tag
 
 GRID = 4000  # points are rounded to this many places along each axis
-EQUAL_ASPECT = 1.25
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE = "#0072b2", "#d55e00", "#009e73", "#e69f00"
 INK, GREY = "#17212b", "#5b6672"
@@ -78,7 +77,7 @@ def plot(
     xs = np.concatenate([xs[drawn], span, [each.at for each in marks if each.axis == "x"]])
     ys = np.concatenate([ys[drawn], [each.at for each in marks if each.axis == "y"]])
     if scale == "equal":
-        x, y = equal(xs, ys, EQUAL_ASPECT)
+        x, y = equal(xs, ys)
     else:
         x = logarithmic(xs) if scale.startswith("log") else fitted(xs, whole=scale.startswith("count"))
         y = logarithmic(ys) if scale.endswith("-log") else fitted(ys, least)
@@ -93,13 +92,13 @@ def plot(
         preserveAspectRatio="none",
     )
     frame = tag(
-        "svg.frame",
+        "svg.frame" + ".equal" * (scale == "equal"),
         _grid(x, y),
         data,
         tag("text.x", x_label, x="50%", y="100%", dy=34),
         role="img",
         aria_label=f"{title} against {x_label}",
-        style=f"height:auto;aspect-ratio:{EQUAL_ASPECT}" if scale == "equal" else None,
+        style=f"--aspect:{(x.high - x.low) / (y.high - y.low):.4f}" if scale == "equal" else None,
     )
     return tag("figure", tag("figcaption", title), tag("div.axes", frame), legend(series, marks))
 

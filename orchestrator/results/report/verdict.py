@@ -6,15 +6,16 @@ from orchestrator.results.health import END_OF_LIFE_SOH
 from orchestrator.results.report.evidence import Evidence, group_name
 from orchestrator.results.report.logbook import flagged_steps
 from orchestrator.results.report.markup import Html, tag
-from orchestrator.results.wording import duration, significant
+from orchestrator.results.wording import duration, figures, significant
 from orchestrator.store.runs import view_of
 
+RATED = "the rated capacity"
 STANDING = {
-    "finished": "The run finished.",
-    "aborted": "The run was aborted before its end.",
-    "tripped": "The run is stopped by a trip.",
-    "paused": "The run is paused, so this report is interim.",
-    "running": "The run is unfinished, so this report is interim.",
+    "finished": "The run finished after {}.",
+    "aborted": "The run was aborted after {}.",
+    "tripped": "The run stands tripped after {}.",
+    "paused": "The run is paused after {}, so this report is interim.",
+    "running": "The run is unfinished after {}, so this report is interim.",
 }
 
 
@@ -35,10 +36,10 @@ def verdict(found: Evidence) -> Html:
     )
 
 
-def reference(found: Evidence) -> str:
+def _reference(found: Evidence) -> str:
     """What the end of life is a share of."""
     rated = found.health.end_of_life_ah == END_OF_LIFE_SOH * found.battery.capacity_ah
-    return "the rated capacity" if rated else "the first full discharge"
+    return RATED if rated else "the first full discharge"
 
 
 def _alarms(found: Evidence) -> Iterator[Html]:
@@ -52,7 +53,7 @@ def _alarms(found: Evidence) -> Iterator[Html]:
 def _findings(found: Evidence) -> Iterator[str]:
     """The weightiest first."""
     health, life = found.health, found.health.end_of_life
-    limit = f"{significant(health.end_of_life_ah)} Ah, {END_OF_LIFE_SOH:.0%} of {reference(found)}"
+    limit = f"{significant(health.end_of_life_ah)} Ah ({END_OF_LIFE_SOH:.0%} of {_reference(found)})"
     if life.end_of_life_cycle is not None:
         yield life.verdict
         yield f"End of life means a capacity below {limit}."
@@ -61,28 +62,37 @@ def _findings(found: Evidence) -> Iterator[str]:
     if leak := health.self_discharge:
         ohm = significant(leak.resistance_ohm)
         yield f"At rest the battery loses {leak.per_month:.1%} a month (by its {leak.method}; Rd is {ohm} Ω)."
-    if health.fade:
-        cycle, ah = health.fade[-1]
-        step = next(each for each in found.steps if (each.cycle_count, each.discharge_ah) == (cycle, ah))
-        share = f"{ah / health.end_of_life_ah * END_OF_LIFE_SOH:.0%} of {reference(found)}"
-        given = f"{significant(ah)} Ah at {significant(-step.current_a)} A"
-        yield f"In cycle {cycle} the battery gave {given}, {share}."
-        if life.end_of_life_cycle is None:
-            yield f"End of life (below {limit}): {life.verdict[:1].lower()}{life.verdict[1:]}"
-    elif ohms := [
-        each.resistance_ohm for group in health.groups for each in group.points if each.resistance_ohm
-    ]:
-        low, high = significant(1e3 * min(ohms)), significant(1e3 * max(ohms))
-        yield f"The battery's resistance measured {low if low == high else f'{low} to {high}'} mΩ."
+    yield from _capacity(found) if health.fade else _measurements(found)
+    if health.fade and life.end_of_life_cycle is None:
+        yield f"When will it fall below {limit}, its end of life? {life.verdict}"
     if onset := health.onset:
         yield f"Failure sets in at {group_name(health.groups[onset.group_count - 1])}: {onset.reason}."
-    yield STANDING.get(found.run.status, f"The run is {found.run.status}.")
+    yield STANDING[found.run.status].format(duration(found.elapsed_s))
     if not health.fade:
         yield "There is no sound capacity check, so the end of life is not judged."
     if found.run.status == "running" and view_of(found.run)["unattended"]:
         yield "No process was driving the run when this was written."
     if count := len(flagged_steps(found)):
-        yield f"Flagged measurements, which are listed below: {count}."
+        yield f"{count} flagged {'measurement is' if count == 1 else 'measurements are'} listed below."
+
+
+def _capacity(found: Evidence) -> Iterator[str]:
+    health = found.health
+    cycle, ah = health.fade[-1]
+    step = next(each for each in found.steps if (each.cycle_count, each.discharge_ah) == (cycle, ah))
+    given = f"In cycle {cycle} the battery gave {significant(ah)} Ah at {significant(-step.current_a)} A"
+    share = f", {ah / health.end_of_life_ah * END_OF_LIFE_SOH:.0%} of {_reference(found)}"
+    yield given + share * (len(health.fade) > 1 or _reference(found) == RATED) + "."
+
+
+def _measurements(found: Evidence) -> Iterator[str]:
+    points = [point for group in found.health.groups for point in group.points]
+    sound = [each for point in points for each in point.measured if each.sound and figures(each.values)]
+    ohms = [1e3 * each.resistance_ohm for each in sound if each.resistance_ohm]
+    if len(ohms) > 1:
+        yield f"The battery's resistance measured from {significant(min(ohms))} to {significant(max(ohms))} mΩ."
+    elif sound:
+        yield f"The last measurement gave {figures(sound[-1].values)}."
 
 
 def _tiles(found: Evidence) -> Iterator[tuple[str, str, str]]:
@@ -91,14 +101,16 @@ def _tiles(found: Evidence) -> Iterator[tuple[str, str, str]]:
         first, last = (significant(health.fade[at][1]) for at in (0, -1))
         yield "Capacity", f"{last} Ah", f"at first {first} Ah" if len(health.fade) > 1 else "measured once"
     if trend := health.trend:
+        watched = [health.groups[each.group_count - 1] for each in trend.points]
         ohms = [
-            ohm
-            for each in trend.points
-            if (ohm := each.parameters.get("Resistance", each.parameters.get("Ri")))
+            (ohm, each)
+            for each in watched
+            if (point := each.at(trend.label)) and (ohm := point.resistance_ohm)
         ]
         if ohms:
-            earlier = f"at first {significant(1e3 * ohms[0])} mΩ" if len(ohms) > 1 else "measured once"
-            yield f"Resistance, {trend.label}", f"{significant(1e3 * ohms[-1])} mΩ", earlier
+            (new, _), (now, group) = ohms[0], ohms[-1]
+            earlier = f"; at first {significant(1e3 * new)} mΩ" * (len(ohms) > 1)
+            yield f"Resistance, {trend.label}", f"{significant(1e3 * now)} mΩ", group_name(group) + earlier
     if health.cycles:
         out_ah = sum(each.discharge_ah for each in found.steps)
         yield "Cycles", f"{len(health.cycles):,}", f"{significant(out_ah)} Ah discharged"
