@@ -90,10 +90,12 @@ def record_gap(machine: Machine, seconds: float, why: str, found: Reading, longe
 
     No charge is counted for a gap. What may have moved is stored beside the step as `unseen_ah`.
     """
-    state, drive = machine.state, machine.wanted.drive
+    state = machine.state
     amps = [state.current_a, found.current_a]
-    if drive is not None and state.status == "running" and not state.stopped:
-        amps += [drive.low_a, drive.high_a]
+    if machine.step and state.step and (state.status == "running" or state.still_live) and not state.stopped:
+        # A later phase may have begun after the last commit; a later step cannot have.
+        drives = [each.drive for each in machine.step.phases[state.step.phase :] if each.drive]
+        amps += [limit for drive in drives for limit in (drive.low_a, drive.high_a)]
     most_a = max((abs(each) for each in amps if math.isfinite(each)), default=0.0)
     unseen_ah = most_a * seconds / 3600 if most_a > machine.interlocks.zero_a else 0.0
     ended = machine.live and found.cut_off
