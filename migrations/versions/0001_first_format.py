@@ -31,6 +31,7 @@ def upgrade() -> None:
         sa.Column("state", sa.Text()),
         sa.Column("twin", sa.Text()),
         sa.Column("view", sa.Text()),
+        sa.Column("last_read", sa.Text()),
         sa.PrimaryKeyConstraint("id"),
     )
     op.create_index("runs_by_status", "runs", ["status"])

@@ -2,7 +2,7 @@
 
 import json
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -118,26 +118,37 @@ def safe(
     from orchestrator.rig.file import load_rig
     from orchestrator.rig.lock import exclusive
     from orchestrator.rig.rig import Rig
-    from orchestrator.service.config import load_config
+    from orchestrator.service.clock import RealClock
+    from orchestrator.service.signals import stop_on_signals
+    from orchestrator.service.standstill import still_flowing
 
     if rig is None and config is not None:
+        from orchestrator.service.config import load_config
+
         daemon = load_config(config)
         rig = daemon.path(daemon.settings.rig)
     if rig is None:
         raise BadInput("give --rig RIG")
     rig_file = load_rig(rig)
-    with closing(Rig(rig_file)) as station:  # not under the lock: the process that holds it may be frozen
-        live = station.safe()
+    with stop_on_signals(), closing(Rig(rig_file)) as station, ExitStack() as lock:
+        live = station.safe()  # not under the lock: the process that holds it may be frozen
+        try:
+            lock.enter_context(exclusive(rig_file))
+        except Failure:
+            warning = (
+                "Another process drives this rig and will switch on again: stop it, or `pause` its runs."
+            )
+        else:
+            warning = ""
+            for name in (each.name for each in rig_file.channels):
+                bench, clock = station.bench(name), RealClock(rig_file.speed)
+                found = still_flowing(bench, clock, 2 * bench.abilities.current_noise_a)
+                live += [f"channel {name}: {each}" for each in found]
     if live:
-        raise Failure("\n".join(["DANGER, not everything is known to be off:", *live]))
+        raise Failure("\n".join(["DANGER, not everything is known to be off:", *live, warning]).strip())
     print("Every source and heater is off, and was read back.")
-    try:
-        with exclusive(rig_file):
-            pass
-    except Failure:
-        raise Failure(
-            "But another process drives this rig and will switch on again: stop it, or `pause` its runs."
-        ) from None
+    if warning:
+        raise Failure(warning)
 
 
 def emulate(

@@ -42,9 +42,7 @@ def run(
     from orchestrator.campaign.load import load
     from orchestrator.cli.rig import only_channel
     from orchestrator.rig.file import load_rig
-    from orchestrator.service.foreground import Job
-    from orchestrator.service.mqtt import Broker
-    from orchestrator.store.database import open_database
+    from orchestrator.service.standstill import make_safe
     from orchestrator.twin.faults import parse_fault
 
     if not simulate and rig is None:
@@ -53,6 +51,14 @@ def run(
         raise BadInput("--fault needs --simulate")
     program, injected = load(file, parameters(settings)), [parse_fault(each) for each in faults or ()]
     rig_file = load_rig(rig) if rig else None
+    channel = only_channel(rig_file, channel) if rig_file else None
+    if rig_file and not simulate:
+        make_safe(rig_file)  # before the slow imports, and the database, which may be away
+
+    from orchestrator.service.foreground import Job
+    from orchestrator.service.mqtt import Broker
+    from orchestrator.store.database import open_database
+
     with ExitStack() as stack:
         if simulate and not mqtt:
             from orchestrator.service.broker import embedded_broker
@@ -60,7 +66,6 @@ def run(
             mqtt = stack.enter_context(embedded_broker())
             print(f"Simulating {program.name}. Status is on {mqtt} under orchestrator/#", file=sys.stderr)
         broker = Broker.at(mqtt, os.environ.get("ORCHESTRATOR_MQTT_PASSWORD")) if mqtt else None
-        channel = only_channel(rig_file, channel) if rig_file else None
         engine = open_database(db, create=True)
         job = Job(program, engine, fresh, broker, injected, stack.enter_context(_progress()))
         view = (

@@ -4,11 +4,14 @@ import math
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Protocol
 
 
 class Clock(Protocol):
     speed: float  # against real time; infinite for a virtual clock
+    boot: str  # processes that find the same word here share one `now`; empty if that is not known
 
     def now(self) -> float: ...
 
@@ -19,7 +22,9 @@ class Clock(Protocol):
 
 class RealClock:
     def __init__(self, speed: float = 1.0) -> None:
-        self.speed = speed
+        self.speed, self.boot = speed, ""
+        with suppress(OSError):
+            self.boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
 
     def now(self) -> float:
         # Linux's boot clock runs on through a suspend, which then shows as a gap and not as nothing.
@@ -35,7 +40,7 @@ class RealClock:
 class VirtualClock:
     """Sleeping moves a simulation on, and takes no time."""
 
-    speed = math.inf
+    speed, boot = math.inf, ""
 
     def __init__(self, advance: Callable[[float], None], start_utc: float) -> None:
         self._advance = advance

@@ -1,6 +1,5 @@
 """One campaign on one channel, in this process: on hardware, on emulators, or as a rehearsal."""
 
-import math
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -50,15 +49,12 @@ class Job:
         clock = RealClock(rig_file.speed)
         with exclusive(rig_file), closing(Rig(rig_file)) as rig, closing(Journal(self.engine)) as journal:
             _require(rig, self.program, channel)
-            post = Post(rig.bench(channel), clock, journal, rig_file)
-            live = post.bench.safe(keep_firmware=True)  # the last process may have died with something on
+            post = Post(rig.bench(channel), clock, journal, rig_file, by_hand=True)
             try:
                 post.identify()
             except Failure as error:
-                raise Failure("\n".join([str(error), *live])) from None
-            run = self._unfinished(rig_file.station, channel)
-            if run and run.state and run.state["stopped"]:
-                post = replace(post, resume_within_s=math.inf)  # whoever stopped it is here to start it again
+                raise Failure("\n".join([str(error), *post.bench.safe(keep_firmware=True)])) from None
+            run = self._unfinished(rig_file.station, channel, virtual=False)
             return self._drive(run, post, rig_file.station, channel, rig.problems)
 
     def on_emulators(self, like: RigFile | None = None, channel: str | None = None) -> View:
@@ -66,19 +62,26 @@ class Job:
             lab = stack.enter_context(Lab(self.program.battery, like, self.faults))
             rig_file = parse_rig(lab.rig_text(), "the simulated rig")
             channel = channel or rig_file.channels[0].name
+            _require(Rig(rig_file), self.program, channel)
             # Its own name, so that it never meets the real station's runs or topics.
             station = f"sim-{like.station}" if like else rig_file.station
             stack.enter_context(
                 exclusive_name(f"the simulation of {self.program.name}", self._place(station))
             )
-            run = self._unfinished(station, channel, any_campaign=False)
+            run, start_utc = self._unfinished(station, channel, virtual=True), time.time()
             if run is not None and run.twin:
                 lab.restore(run.twin)
-            clock = VirtualClock(lab.advance, run.state["time"] if run and run.state else time.time())
+                start_utc = run.twin["utc"]
+            clock = VirtualClock(lab.advance, start_utc)
             rig = stack.enter_context(closing(Rig(rig_file, clock.now)))
-            _require(rig, self.program, channel)
             journal = stack.enter_context(closing(Journal(self.engine)))
-            post = Post(rig.bench(channel), clock, journal, rig_file, twin=lab.snapshot)
+            post = Post(
+                rig.bench(channel),
+                clock,
+                journal,
+                rig_file,
+                twin=lambda: lab.snapshot() | {"utc": clock.utc()},
+            )
             return self._drive(run, post, station, channel, rig.problems)
 
     def as_rehearsal(self) -> View:
@@ -92,13 +95,15 @@ class Job:
         where = Path(url.database or "").resolve() if self.engine.name == "sqlite" else describe(url)
         return f"{where} {station} {self.program.name}"
 
-    def _unfinished(self, station: str, channel: str, any_campaign: bool = True) -> Run | None:
+    def _unfinished(self, station: str, channel: str, virtual: bool) -> Run | None:
         """The run to resume. A real channel holds one battery, so any campaign under way on it counts."""
         with self.engine.begin() as connection:
             for run in runs.unfinished(connection, station, [channel]):
-                if run.status not in runs.UNDER_WAY:
+                if run.status not in runs.UNDER_WAY or (virtual and run.name != self.program.name):
                     continue
-                if not any_campaign and run.name != self.program.name:
+                if (
+                    run.state and bool(run.twin) != virtual
+                ):  # `emulate` and `--simulate` share a station's name
                     continue
                 if self.fresh:
                     runs.set_status(connection, run, "aborted")

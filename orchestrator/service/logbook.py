@@ -30,8 +30,9 @@ class Logbook:
         machine: Machine,
         journal: Journal,
         twin: Callable[[], dict[str, Any]] | None,
+        last_read: Callable[[], dict[str, Any]],
     ) -> None:
-        self._run, self._machine, self._journal = run, machine, journal
+        self._run, self._machine, self._journal, self._last_read = run, machine, journal, last_read
         self.simulated: bool = run.simulated
         self._twin = twin  # only in virtual time, where waiting for the database costs the battery nothing
         self._batch_s = VIRTUAL_BATCH_S if twin else 0.0
@@ -48,6 +49,10 @@ class Logbook:
             return True
         self._stuck_since = min(self._stuck_since, time.monotonic())
         return False
+
+    def caught_up(self) -> bool:
+        """Like `durable`, for a run that is over and can afford to wait a moment."""
+        return self._journal.flush(self._run.id, VIEW_S)
 
     @property
     def stuck(self) -> bool:
@@ -70,6 +75,7 @@ class Logbook:
         self._committed = self._viewed = time.monotonic()
         columns: dict[str, Any] = {"status": machine.state.status, "state": machine.state.to_json()}
         columns |= {"view": self.view, "simulated": self.simulated, "twin": self._twin and self._twin()}
+        columns["last_read"] = self._last_read()
         records = machine.ledger.take()
         for event in records.events:
             level = logging.WARNING if event.kind in SERIOUS else logging.INFO

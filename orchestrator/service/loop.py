@@ -18,6 +18,7 @@ from orchestrator.rig.file import RigFile
 from orchestrator.rig.protocols import Bench, DeviceError, Identity
 from orchestrator.service.clock import Clock
 from orchestrator.service.logbook import Logbook
+from orchestrator.service.standstill import flowing, still_flowing
 from orchestrator.store.campaigns import add_start
 from orchestrator.store.journal import Journal
 from orchestrator.store.runs import Run
@@ -26,6 +27,8 @@ log = logging.getLogger(__name__)
 
 LONGEST_LEAP_S = 60.0  # of virtual time
 RECONNECT_S = 60.0  # in a rehearsal; a rig file has its own
+SETBACKS = 10  # gaps that trip a run which gets no further between them
+HEADWAY_S = 600.0  # of a phase, that count as getting further
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Post:
     journal: Journal
     rig: RigFile | None = None  # a rehearsal has none
     resume_within_s: float = 3600.0  # or the run waits for `ack`
+    by_hand: bool = False  # started by a person, who needs no `ack` to go on after a clean stop
     twin: Callable[[], dict[str, Any]] | None = None  # a virtual clock's world, stored with the state
     mates_fault: Callable[[], str] | None = None  # what endangers the chamber that this channel shares
 
@@ -62,7 +66,7 @@ class Loop:
         self.run, self.post = run, post
         state = State.from_json(run.state) if run.state else State(time=post.clock.utc())
         self.machine = Machine(program, state, post.bench.abilities)
-        self.logbook = Logbook(run, self.machine, post.journal, post.twin)
+        self.logbook = Logbook(run, self.machine, post.journal, post.twin, self._last_read)
         self.orders: deque[Callable[[Loop], None]] = deque()
         self.chamber_fault = ("", -math.inf)  # and until when it stands, so that no mate's poll can miss it
         self._virtual = math.isinf(post.clock.speed)
@@ -72,7 +76,10 @@ class Loop:
         self._instruments: dict[str, str] = {}
         self._read_at = post.clock.now()
         self._unwatched = ""  # why, while there is a gap to record
+        self._longest_gap_s = post.resume_within_s
+        self._failure = self._drift = ""  # as last reported
         self._failing_since = math.inf
+        self._setbacks, self._furthest = 0, (0, 0, 0.0)
         self._off_since = math.inf
         self._unverified: list[str] = []
 
@@ -82,9 +89,10 @@ class Loop:
         try:
             self._take_up()
             due = clock.now()
-            while not stop.is_set():
-                self._poll()
-                if state.status in until and self._settled():
+            while True:
+                leaving = stop.is_set()  # one more poll counts the charge up to the switch-off
+                self._poll(leaving)
+                if leaving or (state.status in until and self._settled()):
                     break
                 if self._virtual:
                     period = min(max(machine.horizon_s(), poll_s), machine.deadline_s(), LONGEST_LEAP_S)
@@ -110,32 +118,63 @@ class Loop:
         if self.run.state is None:
             self.machine.ledger.tell("started", self.machine.program.name)
             return
-        if not self._virtual:  # where no time has passed
-            # Only the wall clock outlives a process. If it was set back meanwhile, the gap comes out short.
-            self._read_at = clock.now() - max(clock.utc() - state.time, 0.0) * clock.speed
+        gap_s = self._gap_s()
+        if gap_s < 0:
+            gap_s = 0.0
+            if state.status == "running" and not state.stopped:
+                detail = "the clock is behind the last record, so the outage may have been of any length"
+                self.machine.trip("outage", f"{detail}: look at the rig, then give `ack`")
+        if gap_s > 1e-3 or not self._virtual:
+            self._read_at = clock.now() - gap_s
             self._unwatched = "stopped" if state.stopped else "the process died"
-        self.machine.interrupt("restarted")
+            self.machine.ledger.late_s = gap_s
+            if self.post.by_hand and state.stopped:
+                self._longest_gap_s = math.inf
         self.machine.ledger.tell("resumed", f"at step {state.steps}")
 
-    def _poll(self) -> None:
+    def _gap_s(self) -> float:
+        """Since the last process's last reading. Only across a reboot must the wall clock be believed."""
+        clock, last = self.post.clock, self.run.last_read
+        if self._virtual:
+            return max(clock.utc() - self.machine.state.time, 0.0)
+        if last and last["boot"] == clock.boot != "":
+            return clock.now() - float(last["s"]) * clock.speed
+        return (clock.utc() - self.machine.state.time) * clock.speed
+
+    def _last_read(self) -> dict[str, Any]:
+        return {"boot": self.post.clock.boot, "s": self._read_at / self.post.clock.speed}
+
+    def _poll(self, leaving: bool) -> None:
         machine, fresh = self.machine, True
         try:
             if not self._identified:
                 self._identify()
             reading = self.post.bench.read()
-            self._advance(reading)
+            at_gate = self._advance(reading, not leaving)
             self._act(reading)
+            if at_gate and machine.live:
+                self._start_counting()
+            if self.orders:
+                self._obey()
+                self._act(reading)
             if machine.live or machine.state.status != "running":
                 self._failing_since = math.inf
         except DeviceError as error:
             self._lose(error)
+            self._obey()
             fresh = False
-        if self.orders:
-            while self.orders:
-                self.orders.popleft()(self)
-            if machine.halted:
-                self._hold_off(None)
         self.logbook.keep_up(fresh)
+
+    def _start_counting(self) -> None:
+        """A step's time and charge start once its source is on, and not at the reading before."""
+        if (taken_s := self.post.clock.now() - self._read_at) <= self._stall_s:
+            self._read_at += taken_s
+            self.machine.state.elapsed_s += taken_s
+            self.machine.state.time = self.post.clock.utc()
+
+    def _obey(self) -> None:
+        while self.orders:
+            self.orders.popleft()(self)
 
     def _identify(self) -> None:
         """At the start and after any failure. What is found is stored whenever it differs."""
@@ -149,17 +188,18 @@ class Loop:
             self._instruments, rig = instruments, self.post.rig.text if self.post.rig else ""
             logbook.writes.append(lambda connection: add_start(connection, self.run.id, rig, instruments))
 
-    def _advance(self, reading: Reading) -> None:
-        machine, post, state = self.machine, self.post, self.machine.state
+    def _advance(self, reading: Reading, may_start: bool) -> bool:
+        """Returns whether the run stood at a gate."""
+        machine, post = self.machine, self.post
         now = post.clock.now()
         dt, self._read_at = now - self._read_at, now
-        may_start = True
-        if self._unwatched or dt > self._stall_s:
-            why = self._unwatched or "the process was frozen"
-            operate.record_gap(machine, dt, why, reading, post.resume_within_s)
-            dt, self._unwatched, may_start = 0.0, "", False
-        if not machine.live:
-            state.stopped = False
+        if reading.drifted != self._drift:
+            self._note_drift(reading)
+        if self._unwatched or dt > self._stall_s or (self._drift and self._disturbs(reading)):
+            self._record_gap(reading, dt)
+            dt, may_start = 0.0, False
+        if at_gate := not machine.live:
+            machine.state.stopped = False
             may_start = self._make_ready() and may_start
         elif self.logbook.overflowing:
             machine.wait("database")
@@ -170,6 +210,31 @@ class Loop:
             self.chamber_fault = machine.violation.detail, now + 3 * post.poll_s
         if self._virtual and machine.live and machine.step and machine.step.prompt:
             operate.resume(machine)  # a simulated operator is always at hand
+        return at_gate
+
+    def _note_drift(self, reading: Reading) -> None:
+        self._drift = reading.drifted
+        if reading.drifted and not self._unwatched:  # a gap says as much
+            self.machine.ledger.tell("drift", f"{reading.drifted}; the wanted state is applied again")
+
+    def _disturbs(self, reading: Reading) -> bool:
+        """A device that changed by itself did so at an unknown moment, and its reading must end no step."""
+        return self.machine.live and not reading.firmware_phase
+
+    def _record_gap(self, reading: Reading, seconds: float) -> None:
+        machine, step = self.machine, self.machine.state.step
+        why = self._unwatched or ("the process was frozen" if seconds > self._stall_s else "a device changed")
+        place = (step.number, step.phase, step.phase_s // HEADWAY_S) if step else self._furthest
+        if place > self._furthest or machine.state.status != "running":
+            self._setbacks, self._furthest = 0, place
+        machine.ledger.late_s = 0.0  # the event is dated where the gap begins
+        operate.record_gap(machine, seconds, why, reading, self._longest_gap_s)
+        self._setbacks += 1
+        if self._setbacks >= SETBACKS:
+            self._setbacks, last = 0, self._failure or reading.drifted or why
+            machine.trip("communication", f"interrupted {SETBACKS} times and no further; last by: {last}")
+        self._unwatched = self._failure = ""
+        self._longest_gap_s = self.post.resume_within_s
 
     def _make_ready(self) -> bool:
         """Whether the gate may open: the state is durable, and the chamber and source are this channel's."""
@@ -191,8 +256,6 @@ class Loop:
             self._hold_off(reading)
             return
         self._off_since = math.inf
-        if reading.drifted:
-            machine.ledger.tell("drift", f"{reading.drifted}; the wanted state was applied again")
         if outputs is not self._applied or reading.drifted:
             bench.apply(outputs)
             self._applied = outputs
@@ -201,7 +264,7 @@ class Loop:
     def _lose(self, error: DeviceError) -> None:
         """A device has failed: switch off all that can be reached, and give it a while to come back."""
         machine, now = self.machine, self.post.clock.now()
-        machine.ledger.late_s = now - self._read_at
+        machine.ledger.late_s, self._failure = now - self._read_at, str(error)
         if self._failing_since == math.inf:
             self._failing_since, self._off_since = now, math.inf
             machine.ledger.tell("link_lost", str(error))
@@ -215,13 +278,13 @@ class Loop:
     def _hold_off(self, reading: Reading | None) -> None:
         """Switch off, and again at every poll for as long as anything suggests that it did not take."""
         amps = reading.current_a if reading else 0.0
-        flowing = abs(amps) > self.machine.interlocks.zero_a
-        if self._off_since == math.inf or self._unverified or flowing or (reading and reading.drifted):
+        flows = abs(amps) > self.machine.interlocks.zero_a
+        if self._off_since == math.inf or self._unverified or flows or (reading and reading.drifted):
             self._switch_off()
         live = list(self._unverified)
-        if flowing and self.post.clock.now() - self._off_since >= SETTLE_S:
-            live.append(f"{amps:.2f} A still flows through the battery: disconnect it by hand")
-        if live or reading:
+        if flows and self.post.clock.now() - self._off_since >= SETTLE_S:
+            live.append(flowing(amps))
+        if live or (reading and not flows):
             self._report_live(live)
 
     def _switch_off(self) -> None:
@@ -237,17 +300,17 @@ class Loop:
         state.still_live = words
 
     def _settled(self) -> bool:
-        """Whether everything has been off for long enough that a current still flowing would have shown."""
-        waited_s = self.post.clock.now() - self._off_since
-        return self.machine.state.status == "finished" or waited_s > SETTLE_S + self.post.poll_s
+        """Whether a current that still flows would have shown, and no records would be left behind."""
+        waited = self.post.clock.now() - self._off_since > SETTLE_S + self.post.poll_s
+        return self.machine.state.status == "finished" or (waited and self.logbook.caught_up())
 
     def _leave(self) -> None:
-        machine, state = self.machine, self.machine.state
+        machine, state, post = self.machine, self.machine.state, self.post
         self._switch_off()
-        if self._unverified:
-            self._report_live(self._unverified)
+        if live := self._unverified or still_flowing(post.bench, post.clock, machine.interlocks.zero_a):
+            self._report_live(live)
         if state.status in ("running", "paused"):
-            machine.interrupt("stopped")
+            machine.interrupt("paused")
             machine.ledger.tell("stopped", "the run is unfinished, and resumes when started again")
         if not state.still_live and not self._unwatched:
             state.stopped, state.current_a = True, 0.0

@@ -4,7 +4,7 @@ import os
 import sqlite3
 from pathlib import Path
 
-from sqlalchemy import URL, Engine, MetaData, create_engine, select
+from sqlalchemy import URL, Engine, MetaData, NullPool, create_engine, select
 from sqlalchemy.exc import SQLAlchemyError
 
 from orchestrator.errors import BadInput, Failure
@@ -28,17 +28,25 @@ def back_up(engine: Engine, target: Path) -> None:
         copy = sqlite3.connect(partial)
         copy.execute("PRAGMA journal_mode = WAL")  # so that a run can resume on the copy as it is
         copy.close()
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
+        _sync(partial)
         partial.rename(target)
+        _sync(target.parent)  # or a power cut might keep what is done next, and lose the backup
     except (SQLAlchemyError, sqlite3.Error, OSError) as error:
         if partial.is_file():
             partial.unlink()
         raise Failure(f"{target}: the backup failed: {reason(error)}") from None
 
 
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 def _copy_tables(engine: Engine, target: Path) -> None:
-    copy = create_engine(URL.create("sqlite", database=str(target)))
+    copy = create_engine(URL.create("sqlite", database=str(target)), poolclass=NullPool)
     with (
         engine.connect().execution_options(isolation_level="REPEATABLE READ") as source,
         copy.begin() as sink,
@@ -55,4 +63,3 @@ def _copy_tables(engine: Engine, target: Path) -> None:
                 source.execute(select(table), execution_options={"yield_per": 2000}).mappings().partitions()
             ):
                 sink.execute(table.insert(), [dict(row) for row in rows])
-    copy.dispose()

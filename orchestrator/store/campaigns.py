@@ -7,7 +7,7 @@ from sqlalchemy import Connection, func, select
 
 from orchestrator.campaign.load import compile_source
 from orchestrator.campaign.program import Program, Source
-from orchestrator.store.runs import Run
+from orchestrator.store.runs import Run, plain
 from orchestrator.store.tables import campaigns, runs, starts
 
 
@@ -36,7 +36,8 @@ def create_run(
 
 def add_version(connection: Connection, run: int, source: Source, who: str) -> None:
     so_far = connection.scalar(select(func.count()).where(campaigns.c.run == run)) or 0
-    row = {"run": run, "version": so_far + 1, "time": time.time(), "who": who, "file": source.name}
+    row = {"run": run, "version": so_far + 1, "time": time.time(), "who": plain(who)}
+    row["file"] = plain(source.name)
     row |= {"text": source.text, "parameters": dict(source.parameters), "files": dict(source.files)}
     connection.execute(campaigns.insert(), row)
 

@@ -1,7 +1,10 @@
 """Opens a database, bringing it up to this release's format."""
 
+import logging
 import os
 import sqlite3
+import time
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +15,12 @@ from orchestrator.errors import BadInput, Failure
 from orchestrator.shipped import shipped
 from orchestrator.store.tables import REVISION, VERSION_TABLE
 
+log = logging.getLogger(__name__)
+
 DEFAULT = "orchestrator.db"
+SMALLEST_PAGE = 512  # bytes
 LOCK_WAIT_S = 5
+MIGRATION_WAIT_S = 60
 MIGRATION_LOCK = 0x6F726368  # any number that all stations agree on
 
 
@@ -47,23 +54,31 @@ def reason(error: BaseException) -> str:
 
 def open_database(where: str | os.PathLike[str] | None = None, *, create: bool = False) -> Engine:
     url = locate(where)
-    if url.get_backend_name() == "sqlite" and not Path(url.database or "").exists():
-        if not create:
-            raise BadInput(
-                f"{describe(url)}: there is no such database; name one with --db or ORCHESTRATOR_DB"
-            )
-        Path(url.database or "").parent.mkdir(parents=True, exist_ok=True)
+    foreign = BadInput(f"{describe(url)}: this is not an orchestrator database, so it is left as it is")
+    if url.get_backend_name() == "sqlite":
+        file = Path(url.database or "")
+        if file.exists():
+            if not file.is_file() or 0 < file.stat().st_size < SMALLEST_PAGE:  # which SQLite may overwrite
+                raise foreign
+        elif create:
+            file.parent.mkdir(parents=True, exist_ok=True)
+        else:
+            raise BadInput(f"{file}: there is no such database; name one with --db or ORCHESTRATOR_DB")
     engine = connect(url)
     try:
         with engine.connect() as connection:
-            found = revision(connection)
-            if found is None and (
-                not create or (engine.name == "sqlite" and inspect(connection).get_table_names())
-            ):
-                raise BadInput(f"{describe(url)}: this is not an orchestrator database")
+            tables = inspect(connection).get_table_names()  # one look, as another process may be creating it
+            found = revision(connection) if VERSION_TABLE in tables else None
+        if found is None and (tables or not create):
+            raise foreign
         if found != REVISION:
-            _upgrade(engine, found)
-    except SQLAlchemyError as error:
+            _upgrade(engine)
+    except (SQLAlchemyError, Failure) as error:
+        engine.dispose()
+        if isinstance(error, Failure):
+            raise
+        if _sqlite_error(error) == "SQLITE_NOTADB":
+            raise foreign from None
         raise Failure(f"{describe(url)}: cannot open the database: {reason(error)}") from None
     return engine
 
@@ -95,7 +110,8 @@ def revision(connection: Connection) -> str | None:
     return found
 
 
-def _upgrade(engine: Engine, found: str | None) -> None:
+def _upgrade(engine: Engine) -> None:
+    """One transaction under one lock: a crash leaves the old format, and a second process waits its turn."""
     from alembic import command
     from alembic.config import Config
     from alembic.script import ScriptDirectory
@@ -104,21 +120,39 @@ def _upgrade(engine: Engine, found: str | None) -> None:
 
     config = Config()
     config.set_main_option("script_location", str(shipped("migrations")).replace("%", "%%"))
-    if found is not None:
-        if found not in {each.revision for each in ScriptDirectory.from_config(config).walk_revisions()}:
+    known = [each.revision for each in ScriptDirectory.from_config(config).walk_revisions()]
+    with engine.connect() as connection:
+        _lock(connection)
+        if (found := revision(connection)) not in (None, *known):
             raise Failure(
                 f"{describe(engine.url)}: a newer release wrote this (format {found}); upgrade orchestrator"
             )
-        stem = f"{engine.url.database}.format-{found}"
-        free = (path for number in range(1, 1000) if not (path := Path(f"{stem}.{number}.db")).exists())
-        back_up(engine, next(free))
-    with engine.connect() as connection:
-        # One transaction under one lock: a crash leaves the old format, and a second process waits its turn.
-        if engine.name == "sqlite":
-            connection.exec_driver_sql("PRAGMA journal_mode = WAL")
-            connection.exec_driver_sql("BEGIN IMMEDIATE")
-        else:
-            connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({MIGRATION_LOCK})")
+        if found not in (None, known[0]):
+            names = (Path(f"{engine.url.database}.format-{found}.{number}.db") for number in count(1))
+            back_up(engine, target := next(each for each in names if not each.exists()))
+            log.warning("%s is backed up in %s before its format changes", describe(engine.url), target)
         config.attributes["connection"] = connection
         command.upgrade(config, "head")
         connection.commit()
+    engine.dispose()  # so that no connection is left without its foreign keys
+
+
+def _lock(connection: Connection) -> None:
+    if connection.engine.name != "sqlite":
+        connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({MIGRATION_LOCK})")
+        return
+    connection.exec_driver_sql("PRAGMA foreign_keys = OFF")  # SQLite alters a table by making it anew
+    deadline = time.monotonic() + MIGRATION_WAIT_S
+    while True:
+        try:
+            connection.exec_driver_sql("PRAGMA journal_mode = WAL")  # which does not wait for a lock
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+            return
+        except SQLAlchemyError as error:
+            if not _sqlite_error(error).startswith("SQLITE_BUSY") or time.monotonic() > deadline:
+                raise
+            time.sleep(0.05)
+
+
+def _sqlite_error(error: BaseException) -> str:
+    return getattr(getattr(error, "orig", None), "sqlite_errorname", "")

@@ -53,18 +53,24 @@ class Entry:
 
 
 class Journal:
-    """All that has gathered goes into one transaction, which is tried again, whole, until it lands."""
+    """All that has gathered for a run goes into one transaction, which is tried again until it lands."""
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
-        self.failing = ""  # why the last attempt failed
+        self._failures: dict[int, tuple[str, float]] = {}  # of each run: why, and when to try again
         self._changed = threading.Condition()
         self._waiting: dict[int, Entry] = {}
         self._writing: dict[int, Entry] = {}
         self._counts: dict[int, tuple[int, int]] = {}  # commits and samples of each run
-        self._closed = threading.Event()
+        self._closed = False
         self._thread = threading.Thread(target=self._work, name="journal", daemon=True)
         self._thread.start()
+
+    @property
+    def failing(self) -> str:
+        """Why a write is failing, if one is."""
+        with self._changed:
+            return next((why for why, _ in self._failures.values()), "")
 
     def submit(self, entry: Entry) -> None:
         with self._changed:
@@ -90,42 +96,50 @@ class Journal:
         """False if something could not be written in time."""
         with self._changed:
             drained = self._changed.wait_for(lambda: not self._waiting and not self._writing, timeout_s)
-            self._closed.set()
+            self._closed = True
             self._changed.notify_all()
         if drained:
             self._thread.join()
         return drained
 
     def _work(self) -> None:
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: self._waiting or self._closed.is_set())
-                self._writing, self._waiting = self._waiting, {}
-            while not self._closed.is_set() and not self._attempt():
-                self._closed.wait(RETRY_S)
-            if self._closed.is_set():
-                return
-            with self._changed:
-                for run, entry in self._writing.items():
-                    commits, stored = self._counts[run]
-                    self._counts[run] = commits + 1, stored + len(entry.records.samples)
-                self._writing = {}
-                self._changed.notify_all()
+        while due := self._due():
+            for entry in due:
+                self._attempt(entry)
 
-    def _attempt(self) -> bool:
+    def _due(self) -> list[Entry]:
+        """Waits for entries to write. One that has failed is never added to: it may have landed after all."""
+        with self._changed:
+            while not self._closed:
+                for run in self._waiting.keys() - self._writing.keys():
+                    self._writing[run] = self._waiting.pop(run)
+                resting = {run for run, (_, until) in self._failures.items() if time.monotonic() < until}
+                if due := [entry for run, entry in self._writing.items() if run not in resting]:
+                    return due
+                self._changed.wait(RETRY_S if resting else None)
+            return []
+
+    def _attempt(self, entry: Entry) -> None:
+        run, why = entry.run.id, ""
+        commits, stored = self._counts[run]
         try:
             with self.engine.begin() as connection:
-                for run, entry in self._writing.items():
-                    _write(connection, entry, *self._counts[run])
-        except Exception as error:  # whatever it is, the rows stay here, and the channels pause in time
-            if reason(error) != self.failing:
-                log.error("cannot write to the database, and will keep trying: %s", reason(error))
-            self.failing = reason(error)
-            return False
-        if self.failing:
-            log.warning("the database takes writes again")
-        self.failing = ""
-        return True
+                _write(connection, entry, commits, stored)
+        except Exception as error:  # whatever it is, the rows stay here, and the channel pauses in time
+            why = reason(error)
+        if why != self._failures.get(run, ("",))[0]:
+            if why:
+                log.error("run %d: cannot write to the database, and will keep trying: %s", run, why)
+            else:
+                log.warning("run %d: the database takes writes again", run)
+        with self._changed:
+            if why:
+                self._failures[run] = why, time.monotonic() + RETRY_S
+            else:
+                self._failures.pop(run, None)
+                self._counts[run] = commits + 1, stored + len(entry.records.samples)
+                del self._writing[run]
+                self._changed.notify_all()
 
 
 _ADVANCE = runs.update().where(runs.c.id == bindparam("the_run"), runs.c.commits == bindparam("so_far"))
@@ -141,11 +155,15 @@ def _write(connection: Connection, entry: Entry, commits: int, stored: int) -> N
         if connection.scalar(select(runs.c.updated).where(runs.c.id == run.id)) == entry.made:
             return  # it has landed already, and only the server's answer was lost
         raise Failure(f"another process has written to run {run.id}")
-    if rows := {row["step"]: {"run": run.id, **row} for row in records.steps}:
+    if rows := {row["step"]: {**row, "run": run.id, "label": plain(row["label"])} for row in records.steps}:
         connection.execute(_FORGET_STEPS, {"the_run": run.id, "first": min(rows)})
         connection.execute(steps.insert(), list(rows.values()))
     if records.samples:
-        marks = ", ".join(["?" if connection.engine.name == "sqlite" else "%s"] * len(samples.columns))
+        # SQLite stores the NaN of a failed sensor as NULL, so PostgreSQL is made to.
+        keys, value = (
+            ("?", "?") if connection.engine.name == "sqlite" else ("%s", "NULLIF(%s::float8, 'NaN')")
+        )
+        marks = ", ".join(value if each.nullable else keys for each in samples.columns)
         numbered = [(run.id, number, *sample) for number, sample in enumerate(records.samples, stored + 1)]
         connection.exec_driver_sql(f"INSERT INTO samples VALUES ({marks})", numbered)
     for step, capture in records.captures:

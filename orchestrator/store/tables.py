@@ -70,6 +70,7 @@ runs = Table(
     *_optional(Double, "start_at"),
     *_required(BigInteger, "commits", "samples"),  # how many so far
     *_optional(Json, "state", "twin", "view"),  # the engine's, a simulation's, and what `status` shows
+    *_optional(Json, "last_read"),  # the state's time by the PC's boot clock, which nobody can set
     Index("runs_by_status", "status"),
 )
 
