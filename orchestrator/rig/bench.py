@@ -63,7 +63,7 @@ class WiredBench:
             if measured.drifted and each.device.supplies:
                 self._sources_known = False
         reading = merge(own, borrowed, self._leg and self._leg.instrument)
-        if stray := self._stray_contacts():
+        if self._wiring.contacts and (stray := self._stray_contacts()):
             self._sources_known = False
             # A load whose contact has opened sees 0 V and stops, which is no end of discharge.
             drifted = "; ".join(filter(None, [reading.drifted, stray]))

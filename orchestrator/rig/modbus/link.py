@@ -7,7 +7,6 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 
 from pymodbus import FramerType, ModbusException
 from pymodbus.client import ModbusSerialClient, ModbusTcpClient
@@ -57,13 +56,34 @@ class Refused(LinkError):
     pass
 
 
+class _Turn:
+    """A lock that is handed on in order of arrival."""
+
+    def __init__(self) -> None:
+        self._guard, self._line = threading.Lock(), deque[threading.Lock]()
+
+    def __enter__(self) -> None:
+        ticket = threading.Lock()
+        with self._guard:
+            if self._line:
+                ticket.acquire()  # whoever is ahead releases it
+            self._line.append(ticket)
+        ticket.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        with self._guard:
+            self._line.popleft()
+            if self._line:
+                self._line[0].release()
+
+
 class Link:
     """Never resends a write. Threads take turns in order, so a mute unit costs the others one timeout."""
 
     def __init__(self, address: Address) -> None:
         self._address = address
         self._client: ModbusSerialClient | ModbusTcpClient | None = None
-        self._turn, self._line = threading.Condition(), deque[object]()
+        self._bus = _Turn()
         self._transaction = 0
         self._owing: set[int] = set()  # RTU units whose answer to a read may still be on its way
         self._naming: set[int] = set()  # units known to answer or refuse function 43
@@ -82,14 +102,14 @@ class Link:
             request = register_message.WriteSingleRegisterRequest(address=address, registers=words)
         else:
             request = register_message.WriteMultipleRegistersRequest(address=address, registers=words)
-        with self._bus():
+        with self._bus:
             self._exchange(unit, request, timeout_s, lambda echo: echo.address == address)
 
     def identification(self, unit: int, timeout_s: float) -> list[str]:
         """Vendor, product and revision; nothing from a device that refuses or ignores the question."""
         reply = None
         try:
-            with self._bus():
+            with self._bus:
                 reply = self._exchange(unit, ReadDeviceInformationRequest(), timeout_s)
         except Refused:
             pass
@@ -105,7 +125,7 @@ class Link:
         return ["".join(filter(str.isprintable, text)).strip() for text in texts]
 
     def close(self) -> None:
-        with self._bus():
+        with self._bus:
             self._drop()
 
     def _read(self, unit: int, table: Table, address: int, count: int, timeout_s: float) -> Sequence[int]:
@@ -114,7 +134,7 @@ class Link:
             # like no other. If it ignores that function, the wait lets the late reply go by.
             self.identification(unit, timeout_s)
             self._owing.discard(unit)
-        with self._bus():
+        with self._bus:
             try:
                 reply = self._exchange(unit, _READS[table](address=address, count=count), timeout_s)
                 bits = table in ("coil", "discrete")
@@ -178,19 +198,6 @@ class Link:
         client, self._client = self._client, None
         if client:
             client.close()  # type: ignore[no-untyped-call]
-
-    @contextmanager
-    def _bus(self) -> Iterator[None]:
-        ticket = object()
-        try:
-            with self._turn:
-                self._line.append(ticket)
-                self._turn.wait_for(lambda: self._line[0] is ticket)
-            yield
-        finally:
-            with self._turn:
-                self._line.remove(ticket)
-                self._turn.notify_all()
 
 
 def _readable(client: ModbusSerialClient | ModbusTcpClient, within_s: float) -> bool:

@@ -3,7 +3,7 @@
 import math
 import struct
 from collections.abc import Iterator, Mapping, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
@@ -60,11 +60,11 @@ class Register(Strict):
             raise ValueError("only a bit can be inverted; give `bit`, or a negative `scale`")
         return self
 
-    @property
+    @cached_property
     def is_bit(self) -> bool:
         return self.bit is not None or self.table in ("coil", "discrete")
 
-    @property
+    @cached_property
     def width(self) -> int:
         return 2 if self.type.endswith("32") else 1
 
@@ -81,6 +81,8 @@ class Register(Strict):
         """The raw number that these words stand for."""
         if self.is_bit:
             return words[0] >> (self.bit or 0) & 1 ^ self.invert
+        if self.type == "uint16":
+            return words[0]
         ordered = words if self.word_order == "high_first" else words[::-1]
         raw: float = struct.unpack(_FORMATS[self.type], struct.pack(f">{self.width}H", *ordered))[0]
         return raw

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from orchestrator.rig.modbus.link import Link, LinkError
 from orchestrator.rig.modbus.options import Connection
@@ -11,8 +12,7 @@ from orchestrator.rig.modbus.profile import DEGREES, Register, Settings, Table
 MOST_WORDS = 125
 
 
-@dataclass(frozen=True)
-class Snapshot:
+class Snapshot(NamedTuple):
     """Some registers as they were read."""
 
     registers: Mapping[str, Register]
@@ -74,7 +74,7 @@ class _Block:
     table: Table
     start: int
     end: int
-    names: list[str]
+    places: dict[str, slice]  # of each register among its words
 
 
 class Unit:
@@ -95,9 +95,8 @@ class Unit:
         words = {}
         for block in self._plans[wanted]:
             got = self._link.read(self._id, block.table, block.start, block.end - block.start, self.timeout_s)
-            for name in block.names:
-                first = self._registers[name].address - block.start
-                words[name] = got[first : first + self._registers[name].width]
+            for name, place in block.places.items():
+                words[name] = got[place]
         return Snapshot(self._registers, words)
 
     def write(self, name: str, value: float, timeout_s: float | None = None) -> None:
@@ -135,7 +134,7 @@ def _plan(registers: Mapping[str, Register], wanted: frozenset[str]) -> list[_Bl
             and all((last.table, between) in mapped for between in range(last.end, register.address))
         ):
             last.end = max(last.end, end)
-            last.names.append(name)
         else:
-            blocks.append(_Block(register.table, register.address, end, [name]))
+            blocks.append(last := _Block(register.table, register.address, end, {}))
+        last.places[name] = slice(register.address - last.start, end - last.start)
     return blocks
