@@ -25,6 +25,7 @@ Which = Annotated[
 ]
 ANSWER_S = 15.0
 LONGEST_NOTE = 10_000
+LONGEST_DELAY_S = 366 * 86400
 
 
 def submit(
@@ -75,7 +76,7 @@ def skip(run: Which = None, db: Db = None) -> None:
 
 def abort(run: Which = None, db: Db = None) -> None:
     """End a run for good, or take it out of its queue."""
-    _send(*_find(db, run), "abort")
+    _send(*_find(db, run, queued_too=True), "abort")
 
 
 def ack(run: Which = None, db: Db = None) -> None:
@@ -91,7 +92,7 @@ def note(
 ) -> None:
     """Record a remark among a run's events."""
     *run, text = words
-    if len(run) > 1 or len(text) > LONGEST_NOTE:
+    if len(run) > 1 or not 0 < len(text.strip()) <= LONGEST_NOTE:
         raise BadInput(
             f'give the note in quotes, in at most {LONGEST_NOTE} characters: note last "Topped up"'
         )
@@ -123,7 +124,7 @@ def amend(
     *run, file = words
     if len(run) > 1:
         raise BadInput("give a run and one campaign file: amend last aging.yaml")
-    engine, found = _find(db, run[0] if run else None)
+    engine, found = _find(db, run[0] if run else None, queued_too=True)
     with engine.connect() as connection:
         old = campaigns.program_of(connection, found.id)
     new = load(Path(file), {**old.source.parameters, **parameters(settings)})
@@ -144,32 +145,30 @@ def _moment(text: str) -> float:
 
     try:
         given = datetime.fromisoformat(text.strip())
-    except ValueError:
+        moment, other = given.timestamp(), given.replace(fold=1).timestamp()
+    except (ValueError, OverflowError):
         try:
-            return time.time() + TIME.parse(text)
+            moment = other = time.time() + TIME.parse(text)
         except ValueError:
             raise BadInput(f"--at {text}: write a time like 2027-01-04T08:00 or a delay like 90min") from None
-    if given.tzinfo is None and given.timestamp() != given.replace(fold=1).timestamp():
+    if moment != other:
         raise BadInput(f"--at {text}: the clocks change then; add the offset, as in 2027-10-31T01:30+01:00")
-    if given.timestamp() < time.time() - 60:
+    if moment < time.time() - 60:
         raise BadInput(f"--at {text}: that time has passed")
-    return given.timestamp()
+    if moment > time.time() + LONGEST_DELAY_S:
+        raise BadInput(f"--at {text}: that is more than a year away")
+    return moment
 
 
-def _find(db: str | None, which: str | None, ended_too: bool = False) -> tuple["Engine", "Run"]:
+def _find(
+    db: str | None, which: str | None, queued_too: bool = False, ended_too: bool = False
+) -> tuple["Engine", "Run"]:
     from orchestrator.store import runs
     from orchestrator.store.database import open_database
 
     engine = open_database(db)
     with engine.connect() as connection:
-        if which is None:
-            unfinished = runs.unfinished(connection)
-            candidates = [each for each in unfinished if each.status in runs.UNDER_WAY] or unfinished
-            if len(candidates) > 1:
-                named = (f"{each.id} ({each.name} on {each.station}/{each.channel})" for each in candidates)
-                raise BadInput(f"say which run: {', '.join(named)}")
-            which = str(candidates[0].id) if candidates else "last"
-        run = runs.find_run(connection, which, only_one=True)
+        run = runs.run_to_command(connection, which, queued_too)
     if run.status not in runs.UNFINISHED and not ended_too:
         raise Failure(f"Run {run.id} is {run.status}.")
     return engine, run

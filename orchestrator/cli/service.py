@@ -40,6 +40,7 @@ def serve(
     """Run every channel of a rig, each with its queue of campaigns."""
     from orchestrator.service import daemon
     from orchestrator.service.config import load_config
+    from orchestrator.service.signals import stop_on_signals
     from orchestrator.service.systemd import JournalFormatter
 
     handler = logging.StreamHandler(sys.stderr)
@@ -47,7 +48,8 @@ def serve(
     handler.setFormatter(JournalFormatter() if os.environ.get("JOURNAL_STREAM") else stamped)
     logging.basicConfig(handlers=[handler], level=logging.WARNING)
     logging.getLogger("orchestrator").setLevel(logging.INFO)
-    daemon.serve(load_config(config))
+    with stop_on_signals() as stop:
+        daemon.serve(load_config(config), stop)
 
 
 @db.command()

@@ -46,12 +46,8 @@ def _views(engine: "Engine", which: str | None) -> list[dict[str, Any]]:
     from orchestrator.store import runs
 
     with engine.connect() as connection:
-        found = (
-            [runs.find_run(connection, which)]
-            if which
-            else runs.unfinished(connection) or runs.latest(connection, 1)
-        )
-    return [runs.view_of(each) for each in found]
+        found = [runs.find_run(connection, which)] if which else runs.unfinished(connection)
+        return [runs.status_of(connection, each) for each in found or runs.latest(connection, 1)]
 
 
 def _lines(view: dict[str, Any]) -> list[str]:
@@ -63,8 +59,13 @@ def _lines(view: dict[str, Any]) -> list[str]:
     lines = [f"Run {view['run']}, {view['name']}, on {where}{simulated}: {state}{cause}"]
     if view["start_at"] and state in ("submitted", "queued"):
         lines.append(f"  starts at {words.moment(view['start_at'])} at the earliest")
+    if view["unanswered"]:
+        lines.append(f"  not taken yet: {', '.join(view['unanswered'])}")
     if "reading" not in view:
-        return lines
+        unserved = state in ("submitted", "queued") and not view["served"]
+        return [*lines, "  no daemon is serving its channel"] if unserved else lines
+    if view["pause_after_step"]:
+        lines.append("  it will pause when this step ends")
     if view["detail"]:
         lines.append(f"  {view['detail']}")
     if view["still_live"]:
@@ -74,9 +75,11 @@ def _lines(view: dict[str, Any]) -> list[str]:
         lines.append(
             f"  no process is driving it; the last was seen {words.moment(view['updated'])}, and {left}"
         )
-    if view["step"] is not None:
+    if view["step"] is not None and state != "aborted":
         lines.append(f"  {words.place(view)}, for {words.span(view['step_s'])}")
     if view["reading"]:
-        lines.append(f"  {'last read: ' if view['unattended'] else ''}{words.reading(view)}")
+        old = view["unattended"] or state in ("finished", "aborted")
+        lines.append(f"  {'last read: ' if old else ''}{words.reading(view)}")
+    done = "" if state == "aborted" else f", {view['progress']:.0%}"
     end = f"; expected to end {words.moment(view['expected_end'])}" if view["expected_end"] else ""
-    return [*lines, f"  {words.span(view['elapsed_s'])} elapsed, {view['progress']:.0%}{end}"]
+    return [*lines, f"  {words.span(view['elapsed_s'])} elapsed{done}{end}"]

@@ -1,31 +1,35 @@
 """One channel of the daemon: a thread that drives its runs, and keeps the battery safe between them."""
 
+import math
 import threading
 import time
 
-from orchestrator.errors import Failure
+from orchestrator.engine.interlocks import SETTLE_S
 from orchestrator.service.chores import Complaint
 from orchestrator.service.loop import Loop, Post
 from orchestrator.service.view import View, idle_view
 
 STALL_S = 60.0  # beyond its poll period
 IDLE_POLL_S = 1.0
-AFTER_CRASH_S = 10.0
+HOLD_S = 60.0  # before a run that could not be driven is tried again
+OVER = ("finished", "aborted")
 
 
 class Channel:
-    """The queues set `loop` while it is None. This thread clears it once that run is stored as over."""
+    """The queues give it a `loop` while it is `free`. Its thread lets go once that run is stored as over."""
 
     def __init__(self, station: str, name: str, post: Post, stop: threading.Event) -> None:
         self.name, self.post = name, post
         self.loop: Loop | None = None
         self.thread = threading.Thread(target=self._work, name=f"channel {name}", daemon=True)
         self._station, self._stop = station, stop
-        self._complaint = Complaint(f"channel {name}")
+        self._devices, self._holding = Complaint(f"channel {name}"), Complaint(f"channel {name}")
+        self._held = "", -math.inf  # why, and until when
         self._simulated: bool | None = None  # until its devices are identified
-        self._was_flowing = False
+        self._unverified: list[str] = []
+        self._flowing_since = math.inf
         self._idle = idle_view(station, name, None, False)
-        self._seen, self._seen_at = self._idle, time.monotonic()
+        self._seen = self._idle, time.monotonic()
 
     @property
     def view(self) -> View:
@@ -35,54 +39,70 @@ class Channel:
     @property
     def stalled(self) -> bool:
         """Every poll makes a new view, also one that fails. So an old view means a stuck thread."""
-        if (view := self.view) is not self._seen:
-            self._seen, self._seen_at = view, time.monotonic()
-        return time.monotonic() - self._seen_at > STALL_S + self.post.poll_s
+        if (view := self.view) is not self._seen[0]:
+            self._seen = view, time.monotonic()
+        return time.monotonic() - self._seen[1] > STALL_S + self.post.poll_s / self.post.clock.speed
+
+    @property
+    def free(self) -> bool:
+        return self.loop is None and time.monotonic() > self._held[1]
+
+    def hold(self, why: str) -> None:
+        """Start nothing for a while. The run stays first in the queue, and can be aborted meanwhile."""
+        self._held = why, time.monotonic() + HOLD_S
+        self._holding.failed(why)
 
     def fault_in_chamber(self) -> str:
         loop = self.loop
-        detail, until = loop.chamber_fault if loop else ("", 0.0)
-        return (
-            detail and self.post.clock.now() < until and f"channel {self.name} shares this chamber: {detail}"
-        ) or ""
+        detail, until = loop.chamber_fault if loop else ("", -math.inf)
+        return f"channel {self.name} shares this chamber: {detail}" if self.post.clock.now() < until else ""
 
     def _work(self) -> None:
         while not self._stop.is_set():
-            if self.loop is None:
-                self._idle = self._idle_poll()
-                self._stop.wait(max(IDLE_POLL_S / self.post.clock.speed, 0.1))
-            else:
-                self._drive(self.loop)
-
-    def _drive(self, loop: Loop) -> None:
-        loop.drive(self._stop, ("finished", "aborted"))
-        if (
-            loop.machine.state.status == "tripped"
-        ):  # on a fault in this program; it is taken up again, latched
-            self._stop.wait(AFTER_CRASH_S)
-        # Until its end is stored, the daemon would take the run for unfinished and start it again.
-        while not self._stop.is_set() and not self.post.journal.flush(loop.run.id, IDLE_POLL_S):
-            loop.logbook.view = self._idle_poll()
-        if not self._stop.is_set():
-            self._idle, self.loop = loop.logbook.view, None
-
-    def _idle_poll(self) -> View:
-        """A cycler that restarts comes back charging, whether or not a run is there to see it."""
-        bench, troubles = self.post.bench, []
-        try:
-            if self._simulated is None:
-                troubles = bench.safe()
-                self._simulated = any(each.emulated for each in bench.identify().values())
-            reading = bench.read()
-        except Failure as error:
+            if (loop := self.loop) is None:
+                self._idle_poll()
+                continue
+            loop.drive(self._stop, OVER)
             self._simulated = None
-            self._complaint.failed(str(error))
-            return idle_view(self._station, self.name, None, self._idle["simulated"], str(error))
-        self._complaint.worked()
+            # Until its end is stored, the queues would take the run for unfinished and start it again.
+            while not self._stop.is_set() and not self.post.journal.flush(loop.run.id, IDLE_POLL_S):
+                self._idle_poll()
+                loop.logbook.view = dict(loop.logbook.view)
+            if not self._stop.is_set():
+                if loop.machine.state.status not in OVER:
+                    self.hold(f"a fault in this program stopped run {loop.run.id}")
+                self._idle, self.loop = loop.logbook.view, None
+
+    def _idle_poll(self) -> None:
+        try:
+            view = self._look()
+        except Exception as error:  # a fault in one driver must not take the other channels down
+            view = idle_view(self._station, self.name, None, self._idle["simulated"], str(error))
+            self._simulated = None
+        view["still_live"] = view["still_live"] or "; ".join(self._unverified)
+        if trouble := view["still_live"] or view["detail"]:
+            self._devices.failed(trouble)
+        else:
+            self._devices.worked()
+        why, until = self._held
+        self._idle = view | {"detail": why} if time.monotonic() < until else view
+        self._stop.wait(max(IDLE_POLL_S / self.post.clock.speed, 0.1))
+
+    def _look(self) -> View:
+        """A cycler that restarts comes back charging, whether or not a run is there to see it."""
+        bench, now = self.post.bench, self.post.clock.now()
+        if self._simulated is None:
+            self._unverified = bench.safe()
+            self._simulated = any(each.emulated for each in bench.identify().values())
+        reading = bench.read()
         flowing = abs(reading.current_a) > 2 * bench.abilities.current_noise_a
-        if flowing or reading.drifted:
-            troubles = bench.safe()
-        if flowing and self._was_flowing:
-            troubles.append(f"{reading.current_a:.2f} A flows with no run: disconnect the battery by hand")
-        self._was_flowing = flowing
-        return idle_view(self._station, self.name, reading, self._simulated, "; ".join(troubles))
+        if flowing or reading.drifted or self._unverified:
+            self._unverified = bench.safe()
+        self._flowing_since = min(self._flowing_since, now) if flowing else math.inf
+        detail = reading.drifted and f"{reading.drifted}; it was switched off"
+        view = idle_view(self._station, self.name, reading, self._simulated, detail)
+        if now - self._flowing_since >= SETTLE_S:
+            view["still_live"] = (
+                f"{reading.current_a:.2f} A flows with no run: disconnect the battery by hand"
+            )
+        return view

@@ -2,17 +2,20 @@
 
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from orchestrator.campaign.document import Document, Strict, Where, parse
-from orchestrator.campaign.units import Seconds, number, shown
-from orchestrator.errors import BadInput
+from orchestrator.campaign.document import Document, Strict, Where, fold, parse
+from orchestrator.campaign.units import Seconds, number
+from orchestrator.errors import BadInput, Problem
 from orchestrator.text import read_text
+
+if TYPE_CHECKING:
+    from orchestrator.service.mqtt import Broker
 
 MAX_BYTES = 64_000
 
@@ -21,19 +24,32 @@ def _zone(name: str) -> str:
     try:
         return ZoneInfo(name).key
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise ValueError(f"{shown(name)} is not a time zone; write one like Europe/London or UTC") from None
+        raise ValueError("this is not a time zone; write one like Europe/London or UTC") from None
 
 
 def _time_of_day(written: Any) -> tuple[int, int]:
     if not (found := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)", str(written).strip())):
-        raise ValueError(f"{shown(written)} is not a time of day; write it like 03:30")
+        raise ValueError("this is not a time of day; write it like 03:30")
     return int(found[1]), int(found[2])
 
 
 def _bytes(written: Any) -> float:
     if not (found := re.fullmatch(r"([\d.,]+)\s*([MGT])B", str(written).strip().upper())):
-        raise ValueError(f"{shown(written)} is not a size; write it like 2 GB or 500 MB")
+        raise ValueError("this is not a size; write it like 2 GB or 500 MB")
     return float(number(found[1]) * 1000 ** (2 + "MGT".index(found[2])))
+
+
+def _no_password(advice: str) -> AfterValidator:
+    def check(url: str) -> str:
+        if re.search(r"(?i)//.*:.*@|password\s*=", url):
+            raise ValueError(f"take the password out of the URL, and {advice}")
+        return url
+
+    return AfterValidator(check)
+
+
+def _switch(given: Any) -> Any:
+    return {} if given is None else {"off": None, "false": None, "on": {}, "true": {}}.get(fold(given), given)
 
 
 TimeOfDay = Annotated[tuple[int, int], BeforeValidator(_time_of_day)]
@@ -54,15 +70,9 @@ class Secret(Strict):
 
 
 class Mqtt(Strict):
-    url: str
+    url: Annotated[str, _no_password("give `password: {file: PATH}`")]
     password: Secret | None = None
     ca_file: str | None = None
-
-    @model_validator(mode="after")
-    def _no_password_in_url(self) -> Self:
-        if re.search(r"//[^/]*:[^/]*@", self.url):
-            raise ValueError("take the password out of the URL, and give `password: {file: PATH}`")
-        return self
 
 
 class Backup(Strict):
@@ -73,12 +83,12 @@ class Backup(Strict):
 
 class Dashboard(Strict):
     host: str = "127.0.0.1"
-    port: int = Field(8420, ge=0, le=65535)
+    port: int = Field(default=8420, ge=0, le=65535)
 
 
 class Settings(Strict):
     rig: str
-    db: str = "orchestrator.db"
+    db: Annotated[str, _no_password("name a file that holds it in PGPASSFILE")] | None = None
     timezone: Annotated[str, AfterValidator(_zone)] = "UTC"
     resume_within: Seconds = Field(3600.0, ge=0)
     mqtt: Mqtt | None = None
@@ -86,7 +96,7 @@ class Settings(Strict):
     backup: Backup | None = None
     disk_warning: Annotated[float, BeforeValidator(_bytes)] = 2e9
     digest_at: TimeOfDay | None = None
-    dashboard: Dashboard | None = None
+    dashboard: Annotated[Dashboard | None, BeforeValidator(_switch)] = Dashboard()
 
 
 @dataclass(frozen=True)
@@ -97,25 +107,58 @@ class Config:
 
     @property
     def db(self) -> str:
+        if self.settings.db is None:
+            return os.environ.get("ORCHESTRATOR_DB") or str(self.path("orchestrator.db"))
         return self.settings.db if "://" in self.settings.db else str(self.path(self.settings.db))
 
     def path(self, written: str) -> Path:
-        return self.folder / Path(written).expanduser()
+        return self.folder / os.path.expanduser(written)  # noqa: PTH111 (Path's raises for an unknown user)
 
-    def reveal(self, secret: Secret, where: Where) -> str:
+    def broker(self) -> "Broker | None":
+        from orchestrator.service.mqtt import Broker  # slow, and the operators' commands do without
+
+        if (mqtt := self.settings.mqtt) is None:
+            return None
+        password = self._reveal(mqtt.password, ("mqtt", "password")) if mqtt.password else None
+        try:
+            return Broker.at(mqtt.url, password, self.path(mqtt.ca_file) if mqtt.ca_file else None)
+        except BadInput as error:
+            raise BadInput(self.document.problem(("mqtt",), str(error))) from None
+
+    def alert_urls(self) -> list[str]:
+        return [self._reveal(each, ("alerts", index)) for index, each in enumerate(self.settings.alerts)]
+
+    def _reveal(self, secret: Secret, where: Where) -> str:
+        """No message quotes the name, since the secret itself may have been put in its place."""
         try:
             if secret.file:
                 value = read_text(self.path(os.path.expandvars(secret.file)), MAX_BYTES)
             else:
                 value = os.environ.get(secret.env or "", "")
         except BadInput as error:
-            raise BadInput(self.document.problem(where, str(error))) from None
+            why = "; ".join(each.message for each in error.problems if isinstance(each, Problem))
+            raise BadInput(self.document.problem(where, f"this secret's file: {why}")) from None
         if not value.strip():
-            raise BadInput(self.document.problem(where, f"{secret.file or secret.env} is empty or not set"))
+            why = "file is empty" if secret.file else "environment variable is empty or not set"
+            raise BadInput(self.document.problem(where, f"this secret's {why}"))
         return value.strip()
 
 
 def load_config(path: Path) -> Config:
     """Reads no secret, so that operators who may not read them can still find the database."""
-    document = parse(read_text(path, MAX_BYTES), str(path), Settings)
+    try:
+        document = parse(read_text(path, MAX_BYTES), str(path), Settings)
+    except BadInput as error:
+        raise BadInput(*(_discreet(each) for each in error.problems if isinstance(each, Problem))) from None
     return Config(path.parent, document.value, document)
+
+
+def _discreet(problem: Problem) -> Problem:
+    """Quotes only our own words. A mistake in this file may well be a password in the wrong place."""
+    ours = {name for model in (Settings, Mqtt, Secret, Backup, Dashboard) for name in model.model_fields}
+    ours |= {"NAME", "PATH", "key", "value", "name", "a", "b"}
+
+    def quoted(found: re.Match[str]) -> str:
+        return found[0] if ours.issuperset(re.findall(r"\w+", found[0])) else "(not shown)"
+
+    return replace(problem, message=re.sub("`[^`]*`|'![^']+'", quoted, problem.message))

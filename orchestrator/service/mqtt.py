@@ -31,6 +31,7 @@ EVERY_S = 0.5
 TIMEOUT_S = 5.0
 LONGEST_RETRY_S = 30.0
 RESULTS = ("capacity", "impedance", "pulse")
+EVENT_KEYS = ("id", "run", "kind", "detail", "elapsed_s", "simulated")
 
 logging.getLogger("mqtt").setLevel(logging.CRITICAL)  # aiomqtt's; it would repeat what Complaint says once
 
@@ -61,6 +62,8 @@ class Broker:
         except OSError as error:
             raise BadInput(f"{ca_file}: cannot read the certificate: {error.strerror}") from None
         password = password or (parts.password and unquote(parts.password))
+        if password and not parts.username:
+            raise BadInput("a password needs a user's name in the broker's URL, as in mqtts://user@host:8883")
         return cls(parts.hostname, port, parts.username and unquote(parts.username), password, tls)
 
 
@@ -90,8 +93,8 @@ class Publisher:
             try:
                 asyncio.run(self._converse())
                 return
-            except (aiomqtt.MqttError, OSError) as error:
-                self._link.failed(str(error))
+            except Exception as error:  # whatever it is, this thread has to last for months
+                self._link.failed(reason(error))
             if self._closing.wait(self._retry_s):
                 return
             self._retry_s = min(2 * self._retry_s, LONGEST_RETRY_S)
@@ -133,24 +136,17 @@ class Publisher:
             )
 
     async def _publish_events(self, client: aiomqtt.Client) -> None:
+        """Each is marked once the broker has acknowledged it, so it arrives at least once."""
         try:
             while events := self._outbox.pending():
                 for event in events:
-                    topic = "/".join(
-                        filter(
-                            None, [self._root, event.channel, "result" if event.kind in RESULTS else "event"]
-                        )
-                    )
-                    fields = {
-                        key: getattr(event, key)
-                        for key in ("id", "run", "kind", "detail", "elapsed_s", "simulated")
-                    }
-                    await client.publish(
-                        topic, _payload({**event.data, **fields, "time": _iso(event.time)}), qos=1
-                    )
+                    levels = [self._root, event.channel, "result" if event.kind in RESULTS else "event"]
+                    fields = {**event.data, **{key: getattr(event, key) for key in EVENT_KEYS}}
+                    payload = _payload(fields | {"time": _iso(event.time)})
+                    await client.publish("/".join(filter(None, levels)), payload, qos=1)
                     self._outbox.sent(event.id)
                 self._outbox.save()
-            self._outbox.save()
+            self._outbox.save()  # what an earlier failure left unmarked
             self._database.worked()
         except SQLAlchemyError as error:
             self._database.failed(reason(error))

@@ -50,6 +50,8 @@ class Inbox:
 
         def order(loop: Loop) -> None:
             try:
+                if command.verb == "ack" and (lacking := self._check(loop.machine.program, command.channel)):
+                    raise Failure(f"the rig cannot run this campaign: {'; '.join(map(str, lacking))}")
                 taken, words = True, _carry_out(loop, command, program)
             except Failure as refusal:
                 taken, words = False, str(refusal)
@@ -65,10 +67,7 @@ def describe(command: Command, taken: bool, words: str) -> tuple[str, str]:
     """The kind and detail of the event that records a command."""
     if not taken:
         return "refused", f"{command.who}: {command.verb}: {words}"
-    return (
-        command.verb,
-        f"{command.who}: {command.arguments.get('text', words) if command.verb == 'note' else words}",
-    )
+    return command.verb, f"{command.who}: {command.arguments['text'] if command.verb == 'note' else words}"
 
 
 def _carry_out(loop: Loop, command: Command, program: Program | Failure | None) -> str:

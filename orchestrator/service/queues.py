@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping
 
 from sqlalchemy import Connection, Engine
+from sqlalchemy.exc import SQLAlchemyError
 
 from orchestrator.campaign.program import Source
 from orchestrator.errors import Failure
 from orchestrator.service.channel import Channel
-from orchestrator.service.chores import Complaint
 from orchestrator.service.loop import Loop
 from orchestrator.service.orders import Check, Inbox, describe
 from orchestrator.store import campaigns, runs
@@ -28,43 +28,49 @@ class Queues:
         self._engine, self._station, self._channels = engine, station, channels
         self._check, self._is_due = check, is_due
         self._inbox = Inbox(engine, station, check)
-        self._complaints = {name: Complaint(f"channel {name} cannot start its run") for name in channels}
 
     def dispatch(self) -> None:
-        loops = {name: loop for name, each in self._channels.items() if (loop := each.loop)}
-        starting = self._next_runs(set(self._channels) - set(loops))
+        driven = {name: loop for name, each in self._channels.items() if (loop := each.loop)}
+        starting = self._next_loops(
+            {name for name, each in self._channels.items() if each.free} - set(driven)
+        )
         # Commands first, so that a `pause` or `abort` that has been waiting comes before anything is on.
-        for command in self._inbox.deliver({each.run.id: each for each in (loops | starting).values()}):
-            with self._engine.begin() as connection:
-                self._answer(connection, runs.find_run(connection, str(command.run)), command)
+        undriven = self._inbox.deliver({each.run.id: each for each in (driven | starting).values()})
         for name, loop in starting.items():
             self._channels[name].loop = loop
+        for command in undriven:
+            with self._engine.begin() as connection:
+                self._answer(connection, runs.find_run(connection, str(command.run)), command)
 
-    def _next_runs(self, free: set[str]) -> dict[str, Loop]:
+    def _next_loops(self, free: set[str]) -> dict[str, Loop]:
         """For each free channel: the run under way, else the first in its queue whose time has come."""
         starting = {}
         with self._engine.connect() as connection:
             waiting = runs.unfinished(connection, self._station, free) if free else ()
-            for run in sorted(waiting, key=lambda each: each.status not in runs.UNDER_WAY):
-                if run.channel not in free or run.status == "submitted" or not self._is_due(run):
-                    continue
-                free.remove(run.channel)
+            ready = [each for each in waiting if each.status in runs.UNDER_WAY]
+            ready += [each for each in waiting if each.status == "queued" and self._is_due(each)]
+            for run in {each.channel: each for each in reversed(ready)}.values():
                 try:
-                    program = campaigns.program_of(connection, run.id)
-                except Failure as error:
-                    self._complaints[run.channel].failed(str(error))
-                    continue
-                loop = starting[run.channel] = Loop(run, program, self._channels[run.channel].post)
-                if problems := self._check(program, run.channel):  # the rig file may have changed
-                    loop.machine.trip("rig", "; ".join(map(str, problems)))
+                    starting[run.channel] = self._loop(connection, run)
+                except SQLAlchemyError:
+                    raise
+                except Exception as error:  # whatever is wrong with this run, the other channels go on
+                    self._channels[run.channel].hold(f"run {run.id} cannot be started: {error}")
         return starting
+
+    def _loop(self, connection: Connection, run: Run) -> Loop:
+        program = campaigns.program_of(connection, run.id)
+        loop = Loop(run, program, self._channels[run.channel].post)
+        if problems := self._check(program, run.channel):  # the rig file may have changed
+            loop.machine.trip("rig", "; ".join(map(str, problems)))
+        return loop
 
     def _answer(self, connection: Connection, run: Run, command: Command) -> None:
         try:
             taken, words = True, self._carry_out(connection, run, command)
         except Failure as refusal:
             taken, words = False, str(refusal)
-            if command.verb == "submit":
+            if command.verb == "submit" and run.status == "submitted":
                 runs.set_status(connection, run, "refused")
         runs.answer(connection, command.id, taken, words)
         runs.add_event(connection, run, *describe(command, taken, words), who=command.who)

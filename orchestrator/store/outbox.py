@@ -13,9 +13,8 @@ BATCH = 200
 class Outbox:
     def __init__(self, engine: Engine, station: str, mark: Literal["published", "alerted"]) -> None:
         self._engine, self._station, self._mark = engine, station, mark
-        self._sent: set[int] = (
-            set()
-        )  # but not yet marked; a database that takes no writes must not repeat them
+        # Sent but not yet marked: a database that takes no writes must not make them repeat.
+        self._sent: set[int] = set()
 
     def pending(self) -> Sequence[Row[*tuple[Any, ...]]]:
         """The oldest few, each with its run's `name` and `simulated`."""

@@ -19,26 +19,40 @@ UNFINISHED = ("submitted", "queued", *UNDER_WAY)
 SILENT_S = 90.0  # a live process writes more often than this, even at the slowest poll
 
 
-def find_run(connection: Connection, which: str, only_one: bool = False) -> Run:
-    """An id, a campaign's name or `last`: the latest such run that has begun, else the latest queued.
-
-    With `only_one`, a name that fits several runs under way is refused.
-    """
+def find_run(connection: Connection, which: str) -> Run:
+    """An id, a campaign's name or `last`: the latest such run that has begun, else the latest queued."""
     query = select(runs).order_by(runs.c.state.is_(None), runs.c.id.desc())
-    if which.isascii() and which.isdigit() and len(which) < 10:
+    if _is_id(which):
         query = query.where(runs.c.id == int(which))
     elif which != "last":
         query = query.where(runs.c.name == plain(which))
-        if only_one and len(alike := connection.execute(query.where(runs.c.status.in_(UNDER_WAY))).all()) > 1:
-            raise BadInput(
-                f"several runs of {which} are under way; give an id: {', '.join(str(r.id) for r in alike)}"
-            )
     if (run := connection.execute(query.limit(1)).first()) is None:
         known = ", ".join(f"{each.id} ({each.name})" for each in latest(connection, 8))
         raise BadInput(
             f"there is no run {which!r}; " + (f"the latest are {known}" if known else "there are none")
         )
     return run
+
+
+def run_to_command(connection: Connection, which: str | None, queued_too: bool) -> Run:
+    """Like `find_run`, but it never guesses between unfinished runs: the wrong `abort` costs months."""
+    if which is not None and _is_id(which):
+        return find_run(connection, which)
+    if which == "last":  # the last begun, or the last submitted?
+        last = find_run(connection, which)
+        fitting = [last, *(r for r in unfinished(connection) if queued_too and r.id > last.id)]
+    else:
+        fitting = [each for each in unfinished(connection) if which in (None, each.name)]
+        if not queued_too:
+            fitting = [each for each in fitting if each.status in UNDER_WAY] or fitting
+    if len(fitting) > 1:
+        named = (f"{r.id} ({r.name}, {r.status} on {r.station}/{r.channel})" for r in fitting)
+        raise BadInput(f"say which run, by its id: {', '.join(named)}")
+    return fitting[0] if fitting else find_run(connection, which or "last")
+
+
+def _is_id(which: str) -> bool:
+    return which.isascii() and which.isdigit() and len(which) < 10
 
 
 def latest(connection: Connection, count: int) -> Sequence[Run]:
@@ -65,19 +79,29 @@ def view_of(run: Run) -> dict[str, Any]:
     view = {"run": run.id, "state": run.status, "start_at": run.start_at}
     view |= {key: getattr(run, key) for key in ("name", "station", "channel", "simulated", "updated")}
     view |= run.view or {}
-    view["stopped"] = bool(run.state and run.state["stopped"])
+    view |= {key: bool(run.state and run.state[key]) for key in ("stopped", "pause_after_step")}
     view["unattended"] = run.status in UNDER_WAY and not _driven(run)
     going = view["state"] == "running" and not view["unattended"] and run.view
     view["expected_end"] = time.time() + view["remaining_s"] if going else None
     return view
 
 
+def status_of(connection: Connection, run: Run) -> dict[str, Any]:
+    """Its view, with the commands that wait and whether a daemon is there for them."""
+    waiting = select(commands.c.verb).where(commands.c.run == run.id, commands.c.taken.is_(None))
+    unanswered = list(connection.scalars(waiting.order_by(commands.c.id)))
+    return view_of(run) | {"served": _served(connection, run), "unanswered": unanswered}
+
+
 def attended(engine: Engine, run: Run) -> bool:
     """Whether a process is there to take a command for this run."""
     with engine.connect() as connection:
-        here = (channels.c.station == run.station) & (channels.c.channel == run.channel)
-        served = connection.scalar(select(channels.c.seen).where(here)) or 0.0
-        return time.time() - served < SILENT_S or _driven(find_run(connection, str(run.id)))
+        return _served(connection, run) or _driven(find_run(connection, str(run.id)))
+
+
+def _served(connection: Connection, run: Run) -> bool:
+    here = (channels.c.station == run.station) & (channels.c.channel == run.channel)
+    return bool(time.time() - (connection.scalar(select(channels.c.seen).where(here)) or 0.0) < SILENT_S)
 
 
 def _driven(run: Run) -> bool:
@@ -154,10 +178,9 @@ def add_event(connection: Connection, source: Run | str, kind: str, detail: str,
     if not isinstance(source, str):
         row |= {"run": source.id, "station": source.station, "channel": source.channel}
         if source.state:
-            # A run in virtual time has a calendar of its own.
-            row |= {"elapsed_s": source.state["elapsed_s"]} | (
-                {"time": source.state["time"]} if source.twin else {}
-            )
+            row["elapsed_s"] = source.state["elapsed_s"]
+        if source.state and source.twin:  # a run in virtual time has a calendar of its own
+            row["time"] = source.state["time"]
     connection.execute(events.insert(), {**row, "kind": kind, "detail": plain(detail), "data": data})
 
 
