@@ -29,7 +29,7 @@ class Bench(Protocol):
         """Who each device says it is. Switches nothing. Raises DeviceError."""
 
     def read(self) -> Reading:
-        """Raises DeviceError. A device that dropped out is reconnected, with back-off, and identified again."""
+        """Raises DeviceError. A device that dropped out is reconnected with back-off, and identified."""
 
     def claim(self, wanted: Outputs) -> str:
         """Ask for the shared chamber and sources that `wanted` needs, and let go of the others. No I/O.
@@ -41,7 +41,7 @@ class Bench(Protocol):
         """Make claimed outputs so: idempotent, break before make, read back. Raises DeviceError."""
 
     def safe(self, keep_firmware: bool = False) -> list[str]:
-        """Switch every source and the heater off, all at once, verify it and give up all claims. Never raises.
+        """Switch every source and the heater off at once, verify it and give up all claims. Never raises.
 
         Returns a sentence for each thing that may still be live. What another channel has claimed stays on.
         With `keep_firmware`, a program that the cycler is running by itself is left alone, and the next

@@ -34,6 +34,7 @@ def measure(_):
         [compare(real_spectrum(Path(shared), name), *rest) for name, *rest in REAL]
     ).T
     ratio, each = theirs.sum() / ours.sum(), theirs / ours
-    result = f"{ratio:.0f}× ({each.min():.0f} to {each.max():.0f}); residual no worse in {no_worse.sum():.0f} of {len(REAL)}"
+    result = f"{ratio:.0f}× ({each.min():.0f} to {each.max():.0f})"
+    result += f"; residual no worse in {no_worse.sum():.0f} of {len(REAL)}"
     figures = f"{ours.mean() * 1e3:.1f} ms", f"impedance.py, {theirs.mean() * 1e3:.0f} ms", result
     yield Row("circuit fit", *figures, "30×", ratio >= 30 and no_worse.all())

@@ -12,7 +12,8 @@ from tests.support import campaign, cli, rows
 
 # Shallow cycles at room temperature, since the aging campaign would wear the twin out long before 800 days.
 GROUP = """[{discharge: {current: C/20, for: 3 h}}, {rest: 4 h},
-    {prbs: {amplitude: 4 A, clocks: [0.5 Hz, 8 Hz, 125 Hz, 1250 Hz]}}, {bulk_charge: 3 h}, {float_charge: 86 h}]"""
+    {prbs: {amplitude: 4 A, clocks: [0.5 Hz, 8 Hz, 125 Hz, 1250 Hz]}},
+    {bulk_charge: 3 h}, {float_charge: 86 h}]"""
 
 
 def resume(db):
