@@ -87,10 +87,16 @@ def self_discharge(
     readings = np.array([(row.elapsed_s, row.voltage_v) for row in rows if row.voltage_v]).reshape(-1, 2)
     if not len(readings) or not (seconds := np.ptp(readings[:, 0])):
         return None
-    before = [each for each in from_full(steps) if each.step < rest.step]
+    full = from_full(steps)
     after = next((each for each in steps if each.step > rest.step and each.direction), None)
-    capacity_ah = before[-1].discharge_ah if before else battery.capacity_ah
-    if before and after and after in from_full(steps) and _same_rate(before[-1], after):
+    fresh = [each for each in full if each.stood_s < SHORTEST_REST_S]
+    # One after the next recharge is the better yardstick, since it has aged as much.
+    others = [each for each in fresh if each.step > rest.step] + [
+        each for each in fresh if each.step < rest.step
+    ][::-1]
+    alike = [each for each in others if after in full and after and _same_rate(each, after)]
+    capacity_ah = (alike or others)[0].discharge_ah if others else battery.capacity_ah
+    if after and alike:
         method, leak_a = "capacity", 3600 * (capacity_ah - after.discharge_ah) / float(seconds)
     else:
         method, leak_a = "voltage", cb_f(battery, capacity_ah) * _fall_v_per_s(readings[len(readings) // 2 :])

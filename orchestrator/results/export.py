@@ -47,7 +47,7 @@ def export(
         chosen = select_run(connection, run, step)
         if form == "tvi":
             samples = stream(connection, samples_query(connection, run, step))
-            points = ((row.elapsed_s, row.voltage_v, row.current_a) for row in samples)
+            points = ((seconds, volts, amps) for _, seconds, _, volts, amps, _, _ in samples)
             with _destination(engine, output) as file:
                 _write_text(file, (each for each in points if all(map(is_number, each))), "\t")
         elif form == "impedance":

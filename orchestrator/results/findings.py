@@ -26,7 +26,8 @@ def print_health(engine: Engine, run_ids: Sequence[int], as_json: bool) -> None:
 
 
 def _parts(found: Health, estimator: Calibration) -> Iterator[str | Table]:
-    yield f"Run {found.run} ({found.name}): {len(found.cycles)} cycles{simulated(found.simulated)}"
+    cycles = f"{len(found.cycles)} cycle{'s' * (len(found.cycles) != 1)}"
+    yield f"Run {found.run} ({found.name}): {cycles}{simulated(found.simulated)}"
     yield f"{found.end_of_life.verdict} The limit is {cell(found.end_of_life_ah)} Ah."
     if onset := found.onset:
         yield f"Failure sets in at {counted(onset.counters or {'group': onset.group_count})}: {onset.reason}."
@@ -49,7 +50,7 @@ def _parts(found: Health, estimator: Calibration) -> Iterator[str | Table]:
 
 
 def _groups(found: Health) -> Table:
-    header = ("group", "cycles", "Ah out", "Wh out", "efficiency %", "capacity Ah", "SoH %", "Cb F", "flags")
+    header = ("group", "cycle", "Ah out", "Wh out", "efficiency %", "capacity Ah", "SoH %", "Cb F", "flags")
     rows = [
         (
             str(each.group_count),

@@ -8,18 +8,13 @@ from itertools import groupby
 import numpy as np
 from sqlalchemy import Connection, select
 
+from orchestrator.analysis.fit import Parameter
 from orchestrator.analysis.spectrum import Spectrum
 from orchestrator.results.history import Done
 from orchestrator.store.tables import fits, measurements, spectra
 
-HARMLESS = frozenset({"paused", "gap", "tripped", "ceiling"})  # after these a capture begins afresh
-
-
-@dataclass(frozen=True)
-class Parameter:
-    value: float
-    stderr: float  # zero for one that was held
-    determined: bool
+# After each of these the capture begins afresh.
+HARMLESS = frozenset({"paused", "gap", "tripped", "stopped", "restarted", "amended", "ceiling"})
 
 
 @dataclass(frozen=True)

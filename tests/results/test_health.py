@@ -126,6 +126,17 @@ def test_self_discharge_by_the_charge_lost(run):
     assert of(run).fade == ((1, 65),)  # the loss is not wear
 
 
+def test_a_check_after_the_recharge_tells_self_discharge_from_aging(run):
+    run.charge(80)
+    run.check(65)
+    run.charge(80)
+    run.step("rest", hours=730)
+    run.check(60 * 0.97)
+    run.charge(80)
+    run.check(60)
+    assert of(run).self_discharge.per_month == pytest.approx(0.03)
+
+
 def test_fast_checks_are_judged_against_the_first_and_not_the_rating(run):
     for ah in (30, 29):
         run.charge(50)
