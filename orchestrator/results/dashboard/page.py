@@ -35,10 +35,9 @@ def _channel(number: int, view: View, stalled: bool, poll_s: float) -> Html:
     stale = stalled or age_s > GRACE_S + 2 * poll_s
     warning = f"{'Stalled' if stalled else 'Stale'}: the last poll was {duration(max(age_s, 0))} ago."
     heading = join(
-        tag("h2", view["channel"]),
+        tag("h2", f"Channel {view['channel']}"),
         tag(f"span.pill.{'stale' if stale else view['state']}", "was " * stale + view["state"]),
         tag("span.pill.simulated", "simulated") if view["simulated"] else None,
-        tag("a", "Report", href=f"report/{view['run']}") if view["run"] is not None else None,
     )
     now = tag("div.now" + ".stale" * stale, _progress(view), tag("div.tiles", _readings(view)))
     return tag(
@@ -47,6 +46,7 @@ def _channel(number: int, view: View, stalled: bool, poll_s: float) -> Html:
         tag(
             "div", tag("p.alarm", warning) if stale else None, _troubles(view), data_part=f"troubles-{number}"
         ),
+        tag("div.run", _run(view), data_part=f"run-{number}"),
         tag("div", now, data_part=f"now-{number}"),
         tag("div.history", data_part=f"history-{number}"),
     )
@@ -60,11 +60,16 @@ def _troubles(view: View) -> Iterator[Html]:
         yield tag("p.alarm" if view["state"] in ("tripped", "idle") else "p.notice", words)
 
 
+def _run(view: View) -> Html:
+    if view["run"] is None:
+        return tag("span.note", "No run is on this channel.")
+    name = tag("span", tag("b", view["name"]), f", run {view['run']}")
+    return join(name, tag("a", "Report", href=f"report/{view['run']}"))
+
+
 def _progress(view: View) -> Iterator[Html]:
     if view["run"] is None:
-        yield tag("p.note", "No run is on this channel.")
         return
-    yield tag("p", tag("b", view["name"]), f", run {view['run']}")
     if view["step"] is not None:
         within = ", ".join(filter(None, (counted(view["counters"]), view["label"])))
         where = f"Step {view['step']}: {view['kind']}" + f" ({within})" * bool(within)
@@ -87,7 +92,7 @@ def _readings(view: View) -> Iterator[Html]:
     volts = limits.get("undervoltage_v"), limits.get("overvoltage_v")
     yield _gauge("Voltage", reading["voltage_v"], ".3f", "V", *volts)
     yield _gauge("Current", reading["current_a"], "+z.3f", "A", out_a and -out_a, limits.get("charge_a"))
-    chamber = "Chamber" + (f", set to {setpoint:g}" if setpoint is not None else "")
+    chamber = "Chamber" + (f", set to {setpoint:g} °C" if setpoint is not None else "")
     for name, key in (("Battery", "battery_degc"), (chamber, "chamber_degc")):
         if reading[key] is not None or limits.get(key) is not None:
             yield _gauge(name, reading[key], ".1f", "°C", None, limits.get(key))
@@ -108,6 +113,6 @@ def _gauge(
         "div.tile" + ".past" * past,
         tag("span", name),
         tag("b", shown),
-        tag("div.bar", tag("i", style=f"left:{place:.1%}")),
+        tag("div.bar" + ".upper" * (low is None), tag("i", style=f"left:{place:.1%}")),
         tag("span", "outside " * past + bounds.replace("-", "−")),
     )

@@ -13,8 +13,8 @@ from orchestrator.results.dashboard.page import View
 from orchestrator.results.history import snapshot
 from orchestrator.results.report.markup import Html, join, moment, tag
 from orchestrator.results.report.timeline import SAMPLED, read_gaps, strips, thinned
-from orchestrator.store.runs import find_run
-from orchestrator.store.tables import events, samples
+from orchestrator.store.runs import Run
+from orchestrator.store.tables import events, runs, samples
 
 SAMPLES = 1000
 BUCKETS = 150
@@ -39,13 +39,8 @@ class Recent:
             if time.monotonic() - self._read_at > KEEP_S:
                 with snapshot(self._engine) as connection:
                     found = join(
-                        tag(
-                            "div",
-                            _plots(connection, view),
-                            _events(connection, view),
-                            data_part=f"history-{n}",
-                        )
-                        for n, view in enumerate(self._views())
+                        tag("div", _history(connection, view), data_part=f"history-{number}")
+                        for number, view in enumerate(self._views())
                     )
                 self._parts, self._read_at = found.encode(errors="replace"), time.monotonic()
             return self._parts
@@ -53,24 +48,35 @@ class Recent:
             self._reading.release()
 
 
-def _plots(connection: Connection, view: View) -> Html | None:
-    if view["run"] is None:
-        return None
-    query = select(*samples.c[SAMPLED]).filter_by(run=view["run"]).order_by(samples.c.number.desc())
+def _history(connection: Connection, view: View) -> Iterator[Html]:
+    """Between runs, the channel's last one is still a tap away."""
+    query = select(runs).filter_by(station=view["station"], channel=view["channel"])
+    query = query.where(runs.c.samples > 0) if view["run"] is None else query.filter_by(id=view["run"])
+    run = connection.execute(query.order_by(runs.c.updated.desc()).limit(1)).first()
+    if run and view["run"] is None:
+        link = tag("a", f"report of {run.name}, run {run.id}", href=f"report/{run.id}")
+        yield tag("p", f"The last run here is {run.status}. Read the ", link, ".")
+    elif run:
+        yield _plots(connection, run)
+    yield from _events(connection, view["station"], run)
+
+
+def _plots(connection: Connection, run: Run) -> Html:
+    query = select(*samples.c[SAMPLED]).filter_by(run=run.id).order_by(samples.c.number.desc())
     rows = np.array([tuple(row) for row in connection.execute(query.limit(SAMPLES))][::-1], dtype=float)
     if not len(rows):
-        return None
+        return Html()
     span = float(rows[0, 0]), float(rows[-1, 0])
-    gaps = read_gaps(connection, find_run(connection, str(view["run"])), since_s=span[0])
+    gaps = read_gaps(connection, run, since_s=span[0])
     return tag("div.plots", strips(thinned([rows], span, gaps, BUCKETS), span, gaps))
 
 
-def _events(connection: Connection, view: View) -> Iterator[Html]:
-    """Of the run, and of the whole station. Between runs, the station's alone."""
+def _events(connection: Connection, station: str, run: Run | None) -> Iterator[Html]:
+    """Of the run, and of the whole station."""
     latest = select(events).order_by(events.c.id.desc()).limit(EVENTS)
-    found = list(connection.execute(latest.filter_by(run=None, station=view["station"])))
-    if view["run"] is not None:
-        found += connection.execute(latest.filter_by(run=view["run"]))
+    found = list(connection.execute(latest.filter_by(run=None, station=station)))
+    if run:
+        found += connection.execute(latest.filter_by(run=run.id))
     items = [
         tag(
             "li" + ".serious" * (each.kind in SERIOUS),

@@ -54,7 +54,7 @@ def capacity(found: Evidence) -> Iterator[Html]:
             "",
             "Cycle",
             "Capacity, Ah",
-            "SoH, %",
+            "Of rated, %",
             "Cb, F",
             "Out, Ah",
             "Out, Wh",

@@ -9,9 +9,10 @@ import numpy as np
 from orchestrator.analysis.circuits import impedance
 from orchestrator.analysis.excitation import Floats
 from orchestrator.analysis.spectrum import Complexes
-from orchestrator.results.measured import Measured, read_spectra
+from orchestrator.results.measured import Measured, Parameter, read_spectra
+from orchestrator.results.report.aging import PARAMETERS
 from orchestrator.results.report.evidence import Evidence, group_name, spread, step_name
-from orchestrator.results.report.markup import Html, fold, table, tag
+from orchestrator.results.report.markup import SHORT_TABLE, Html, fold, table, tag
 from orchestrator.results.report.plot import Series, Style, legend, plot, ramp
 from orchestrator.results.summary import cell
 from orchestrator.results.trends import CIRCUITS, SAME_K, SAME_SOC
@@ -21,7 +22,7 @@ from orchestrator.results.wording import FIGURES
 MOST_CURVES = 20
 MOST_FIGURES = 9
 MOST_POINTS = 100
-FIT_POINTS = 60
+FIT_POINTS = 100
 FEW_CURVES = 3
 
 
@@ -119,7 +120,7 @@ def _figure(curves: Sequence[tuple[str, Entry]]) -> Html:
     modulus = [Series("", hz, abs(z), colour, style) for hz, z, colour, style in traces]
     phase = [Series("", hz, np.angle(z, deg=True), colour, style) for hz, z, colour, style in traces]
     nyquist = [Series("", z.real, -z.imag, colour, style) for _, z, colour, style in traces]
-    names = (name + notes for (name, _), notes in zip(shown, _conditions(entries), strict=True))
+    names = [name + notes for (name, _), notes in zip(shown, _conditions(entries), strict=True)]
     return tag(
         "div.spectra",
         tag(
@@ -129,12 +130,32 @@ def _figure(curves: Sequence[tuple[str, Entry]]) -> Html:
         ),
         plot("Nyquist: −Im Z, mΩ", "Re Z, mΩ", nyquist, scale="equal"),
         legend([Series(name, (), (), colour) for name, colour in zip(names, colours, strict=True)]),
-        tag(
-            "p.note",
-            _fit_note(entries),
-            f"{absent}." * (len(shown) < len(curves)),
-        ),
+        tag("p.note", _fit_note(entries), f"{absent}." * (len(shown) < len(curves))),
+        _fits(names, entries) if len(entries) <= SHORT_TABLE else None,
     )
+
+
+def _fits(names: Sequence[str], entries: Sequence[Entry]) -> Html:
+    """Each parameter with its standard error."""
+
+    def written(parameter: Parameter | None, scale: float) -> str:
+        if parameter is None or not parameter.determined:
+            return "undetermined" if parameter else ""
+        error = 100 * parameter.stderr / parameter.value
+        return f"{cell(parameter.value, scale)} ±{error:.{2 if error < 1 else 0}f}%"
+
+    rows = [
+        [
+            name,
+            *(
+                written(each.measured.fits[each.circuit].parameters.get(key), scale)
+                for key, (_, scale) in PARAMETERS.items()
+            ),
+        ]
+        for name, each in zip(names, entries, strict=True)
+        if each.circuit
+    ]
+    return table(["", *(caption for caption, _ in PARAMETERS.values())], rows)
 
 
 def _conditions(entries: Sequence[Entry]) -> Iterator[str]:

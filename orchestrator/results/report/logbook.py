@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from pathlib import PurePath
 
 from orchestrator.results.history import Done
 from orchestrator.results.report.evidence import Evidence, spread, step_name
@@ -82,7 +83,13 @@ def provenance(found: Evidence) -> Iterator[Html]:
     yield tag("p", f"Run {run.id} on station {run.station}, channel {run.channel}.")
     yield tag("h3", "Campaign")
     rows = [
-        (str(each.version), tag("time", moment(each.time)), each.who, each.file, _pairs(each.parameters))
+        (
+            str(each.version),
+            tag("time", moment(each.time)),
+            each.who,
+            PurePath(each.file).name,
+            _pairs(each.parameters),
+        )
         for each in versions
     ]
     yield table(("Version", "Given", "By", "File", "Parameters set"), rows, words=5)

@@ -65,15 +65,22 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]], words: int = 0) 
         return Html()
     used = [index for index in range(len(header)) if any(row[index] for row in rows)]
 
+    stacks = words == len(header) and len(used) > 3  # on a phone, each cell then gets a line of its own
+
     def line(name: str, cells: Sequence[str]) -> Html:
-        return tag("tr", (tag(name + ".words" * (at >= len(header) - words), cells[at]) for at in used))
+        kinds = [name + ".words" * (at >= len(header) - words) for at in range(len(header))]
+        return tag("tr", (tag(kinds[at], cells[at], data_name=header[at] if stacks else None) for at in used))
 
     half, hidden = MOST_ROWS // 2, len(rows) - MOST_ROWS
     body = [line("td", row) for row in ([*rows[:half], *rows[-half:]] if hidden > 0 else rows)]
     if hidden > 0:
         note = f"{hidden:,} more, which `orchestrator export` gives"
         body.insert(half, tag("tr", tag("td.words.note", note, colspan=len(used))))
-    return tag("div.scroll", tag("table", tag("thead", line("th", header)), tag("tbody", body)), tabindex=0)
+    return tag(
+        "div.scroll",
+        tag("table" + ".stacks" * stacks, tag("thead", line("th", header)), tag("tbody", body)),
+        tabindex=0,
+    )
 
 
 def moment(unix_s: float) -> str:

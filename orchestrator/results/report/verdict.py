@@ -7,7 +7,6 @@ from orchestrator.results.report.evidence import Evidence, group_name
 from orchestrator.results.report.logbook import flagged_steps
 from orchestrator.results.report.markup import Html, tag
 from orchestrator.results.wording import duration, figures, significant
-from orchestrator.store.runs import view_of
 
 RATED = "the rated capacity"
 STANDING = {
@@ -70,8 +69,6 @@ def _findings(found: Evidence) -> Iterator[str]:
     yield STANDING[found.run.status].format(duration(found.elapsed_s))
     if not health.fade:
         yield "There is no sound capacity check, so the end of life is not judged."
-    if found.run.status == "running" and view_of(found.run)["unattended"]:
-        yield "No process was driving the run when this was written."
     if count := len(flagged_steps(found)):
         yield f"{count} flagged {'measurement is' if count == 1 else 'measurements are'} listed below."
 
@@ -90,7 +87,7 @@ def _measurements(found: Evidence) -> Iterator[str]:
     sound = [each for point in points for each in point.measured if each.sound and figures(each.values)]
     ohms = [1e3 * each.resistance_ohm for each in sound if each.resistance_ohm]
     if len(ohms) > 1:
-        yield f"The battery's resistance measured from {significant(min(ohms))} to {significant(max(ohms))} mΩ."
+        yield f"The resistance measured from {significant(min(ohms))} to {significant(max(ohms))} mΩ."
     elif sound:
         yield f"The last measurement gave {figures(sound[-1].values)}."
 
@@ -107,9 +104,9 @@ def _tiles(found: Evidence) -> Iterator[tuple[str, str, str]]:
             for each in watched
             if (point := each.at(trend.label)) and (ohm := point.resistance_ohm)
         ]
-        if ohms:
+        if len(ohms) > 1:
             (new, _), (now, group) = ohms[0], ohms[-1]
-            earlier = f"; at first {significant(1e3 * new)} mΩ" * (len(ohms) > 1)
+            earlier = f"; at first {significant(1e3 * new)} mΩ"
             yield f"Resistance, {trend.label}", f"{significant(1e3 * now)} mΩ", group_name(group) + earlier
     if health.cycles:
         out_ah = sum(each.discharge_ah for each in found.steps)

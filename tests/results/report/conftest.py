@@ -1,0 +1,1 @@
+from tests.results.report.browser import chromium, tab  # noqa: F401
