@@ -85,6 +85,7 @@ class ModbusDevice:
                 each.live = False
             if self._program:
                 self._program.forget()
+            self._expected = {}  # a level that is lost in a restart no longer matters
             self.release(*self._offs)
 
     def off_but_for_program(self) -> None:
