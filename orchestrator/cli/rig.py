@@ -17,7 +17,7 @@ from orchestrator.errors import BadInput, Failure, Problem
 if TYPE_CHECKING:
     from orchestrator.rig.file import RigFile
 
-EMULATE_TICK_S = 0.01
+EMULATE_TICK_S = 0.02
 
 
 def only_channel(rig_file: "RigFile", channel: str | None) -> str:
@@ -193,9 +193,7 @@ def emulate(
         partial.write_text(text, encoding="utf-8")
         partial.replace(write_rig)
         print(f"Emulating a {battery.name} at {speed:g}× real time; the rig file is {write_rig}.", flush=True)
-        last = time.monotonic()
+        began = time.monotonic()
         while not stop.is_set():
-            time.sleep(EMULATE_TICK_S / min(max(speed / 100, 1), 10))
-            now = time.monotonic()
-            lab.advance((now - last) * speed)
-            last = now
+            lab.follow(lambda: (time.monotonic() - began) * speed)
+            time.sleep(EMULATE_TICK_S)

@@ -146,13 +146,15 @@ class Lab:
         return rig_text(self.rig, self._ports, speed)
 
     def advance(self, seconds: float) -> None:
-        """Nothing else moves time."""
+        """Only this and `follow` move time."""
         with self._hub.settled():
-            self._tick(0.0)
-            self.world.advance(seconds)
-            if self.world.now_s - self._logged_s >= 1 - 1e-6:
-                self._logged_s = self.world.now_s
-                self._log(self.cells)
+            self._pass(seconds)
+
+    def follow(self, world_s: Callable[[], float]) -> None:
+        """Catch up with a real clock, now and before each request, so that a command acts when it comes."""
+        with self._hub.lock:
+            self._hub.before_requests = lambda: self._pass(world_s() - self.world.now_s)
+            self._hub.before_requests()
 
     def live(self, channel: str | None = None) -> set[str]:
         """The sources that really are on this channel's battery (or on any), and "heater"."""
@@ -244,6 +246,13 @@ class Lab:
         if serial and self._folder:
             return Terminal(self._hub, dialect, self._folder / f"tty{len(self._hub.ports)}")
         return Tcp(self._hub, dialect)
+
+    def _pass(self, seconds: float) -> None:
+        self._tick(0.0)
+        self.world.advance(seconds)
+        if self.world.now_s - self._logged_s >= 1 - 1e-6:
+            self._logged_s = self.world.now_s
+            self._log(self.cells)
 
     def _tick(self, seconds: float) -> None:
         if self.world.faults != self._faults:

@@ -33,6 +33,7 @@ class Hub:
     def __init__(self, after_requests: Callable[[], None]) -> None:
         self.lock = threading.RLock()
         self.selector = selectors.DefaultSelector()
+        self.before_requests: Callable[[], None] = lambda: None
         self.after_requests = after_requests
         self.ports: list[Port] = []
         self._terminals: set[Link] = set()
@@ -82,6 +83,7 @@ class Hub:
         while self._open:
             ready = self.selector.select()
             with self.lock:
+                self.before_requests()
                 for key, _events in ready:
                     key.data()
 
