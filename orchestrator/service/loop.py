@@ -197,7 +197,8 @@ class Loop:
             self._note_drift(reading)
         if self._unwatched or dt > self._stall_s or (self._drift and self._disturbs(reading)):
             self._record_gap(reading, dt)
-            dt, may_start = 0.0, False
+            # The gap is stored before anything comes on; a cycler's own program is on already.
+            dt, may_start = 0.0, may_start and bool(reading.firmware_phase)
         if at_gate := not machine.live:
             machine.state.stopped = False
             may_start = self._make_ready() and may_start
