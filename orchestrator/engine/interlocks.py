@@ -86,7 +86,8 @@ class Interlocks:
         limits, guard = self.limits, self.guard
         if degc > limits.battery_degc:
             return _over("battery_temperature", "the battery", degc, limits.battery_degc, "°C")
-        if setpoint != guard.setpoint_degc:
+        # Warmth that comes from the air, as in a chamber heated for another channel, is no rise of its own.
+        if setpoint != guard.setpoint_degc or (air is not None and degc < air):
             guard.setpoint_degc, guard.coolest_degc = setpoint, degc
         margin, around = limits.runaway_margin_k, -math.inf if air is None else air
         if setpoint is None:
