@@ -92,7 +92,7 @@ def _readings(view: View) -> Iterator[Html]:
     volts = limits.get("undervoltage_v"), limits.get("overvoltage_v")
     yield _gauge("Voltage", reading["voltage_v"], ".3f", "V", *volts)
     yield _gauge("Current", reading["current_a"], "+z.3f", "A", out_a and -out_a, limits.get("charge_a"))
-    chamber = "Chamber" + (f", set to {setpoint:g} °C" if setpoint is not None else "")
+    chamber = "Chamber" + (f", set {setpoint:g}°" if setpoint is not None else "")
     for name, key in (("Battery", "battery_degc"), (chamber, "chamber_degc")):
         if reading[key] is not None or limits.get(key) is not None:
             yield _gauge(name, reading[key], ".1f", "°C", None, limits.get(key))

@@ -8,8 +8,9 @@ import numpy as np
 
 from orchestrator.analysis.circuits import impedance
 from orchestrator.analysis.excitation import Floats
+from orchestrator.analysis.fit import Parameter
 from orchestrator.analysis.spectrum import Complexes
-from orchestrator.results.measured import Measured, Parameter, read_spectra
+from orchestrator.results.measured import Measured, read_spectra
 from orchestrator.results.report.aging import PARAMETERS
 from orchestrator.results.report.evidence import Evidence, group_name, spread, step_name
 from orchestrator.results.report.markup import SHORT_TABLE, Html, fold, table, tag

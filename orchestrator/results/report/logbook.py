@@ -15,6 +15,7 @@ MOST_CHARACTERS = 30_000
 NOTED = ("note", "pause", "resume", "skip", "abort", "ack", "amend", "operator", "loop_ended", "drift")
 FLAGS = {
     "already_met": "its end condition held from the start",
+    "amended": "the campaign was changed during it",
     "analysis_failed": "its captures could not be analysed",
     "ceiling": "the excitation was turned down at the voltage ceiling",
     "clipped": "the source did not deliver the whole current",
@@ -27,6 +28,8 @@ FLAGS = {
     "noisy": "the current explains too little of the voltage",
     "overrange": "an input was beyond its range",
     "paused": "it was paused",
+    "restarted": "it was begun again",
+    "stopped": "the program was stopped during it",
     "tripped": "a trip interrupted it",
     "unresolved": "the recovery does not determine Rt and Cs",
 }

@@ -62,7 +62,7 @@ def _findings(found: Evidence) -> Iterator[str]:
         ohm = significant(leak.resistance_ohm)
         yield f"At rest the battery loses {leak.per_month:.1%} a month (by its {leak.method}; Rd is {ohm} Ω)."
     yield from _capacity(found) if health.fade else _measurements(found)
-    if health.fade and life.end_of_life_cycle is None:
+    if len(health.fade) > 1 and life.end_of_life_cycle is None:
         yield f"When will it fall below {limit}, its end of life? {life.verdict}"
     if onset := health.onset:
         yield f"Failure sets in at {group_name(health.groups[onset.group_count - 1])}: {onset.reason}."

@@ -127,7 +127,7 @@ SHOWN = {
     "18650-cycling": "R0-CPE0",
     "aging": "By group",
     "firmware-aging": "of the first full discharge",
-    "identification": "Voltage in discharges",
+    "identification": "Voltage in capacity checks",
     "margin-test": "Voltage in discharges",
     "multitone": "R0-CPE0",
     "parallel-network": "Nyquist",
