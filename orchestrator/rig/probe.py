@@ -50,6 +50,15 @@ def compared(probed: Probed, reference: Probed) -> Probed:
     return replace(probed, values=tuple(map(checked, probed.values)))
 
 
+def behind_relay(probed: Probed) -> Probed:
+    """A source whose relay is open sees no battery, so 0 V is right."""
+    values = (
+        replace(each, doubt="") if each.name in VOLTAGE and abs(each.scaled or 0) < 0.5 else each
+        for each in probed.values
+    )
+    return replace(probed, values=tuple(values))
+
+
 def _doubt(name: str, value: float | None, device: Device) -> str:
     if value is None:
         return ""

@@ -13,7 +13,7 @@ from orchestrator.rig.instrument import Instrument, at_once, switch_off
 from orchestrator.rig.modbus.device import ModbusDevice
 from orchestrator.rig.modbus.link import Link
 from orchestrator.rig.modbus.options import ModbusOptions
-from orchestrator.rig.probe import Probed, compared, probe
+from orchestrator.rig.probe import Probed, behind_relay, compared, probe
 from orchestrator.rig.protocols import Bench
 from orchestrator.rig.turns import Turns
 from orchestrator.rig.visa import devices as visa
@@ -69,6 +69,7 @@ class Rig:
         for wiring in self._wirings.values():
             first, *others = (each.name for each in wiring.fixed if "voltage_v" in each.device.measures)
             found |= {name: compared(found[name], found[first]) for name in others}
+            found |= {name: behind_relay(found[name]) for name in wiring.contacts}
         return list(found.values())
 
     def close(self) -> None:
