@@ -41,6 +41,13 @@ def serve(
     from orchestrator.service import daemon
     from orchestrator.service.config import load_config
     from orchestrator.service.signals import stop_on_signals
+
+    _start_logging()
+    with stop_on_signals() as stop:
+        daemon.serve(load_config(config), stop)
+
+
+def _start_logging() -> None:
     from orchestrator.service.systemd import JournalFormatter
 
     handler = logging.StreamHandler(sys.stderr)
@@ -48,8 +55,6 @@ def serve(
     handler.setFormatter(JournalFormatter() if os.environ.get("JOURNAL_STREAM") else stamped)
     logging.basicConfig(handlers=[handler], level=logging.WARNING)
     logging.getLogger("orchestrator").setLevel(logging.INFO)
-    with stop_on_signals() as stop:
-        daemon.serve(load_config(config), stop)
 
 
 @db.command()

@@ -88,7 +88,7 @@ class Dashboard(Strict):
 
 class Settings(Strict):
     rig: str
-    db: Annotated[str, _no_password("name a file that holds it in PGPASSFILE")] | None = None
+    db: Annotated[str, _no_password("set PGPASSWORD or PGPASSFILE")] | None = None
     timezone: Annotated[str, AfterValidator(_zone)] = "UTC"
     resume_within: Seconds = Field(3600.0, ge=0)
     mqtt: Mqtt | None = None
@@ -161,4 +161,4 @@ def _discreet(problem: Problem) -> Problem:
     def quoted(found: re.Match[str]) -> str:
         return found[0] if ours.issuperset(re.findall(r"\w+", found[0])) else "(not shown)"
 
-    return replace(problem, message=re.sub("`[^`]*`|'![^']+'", quoted, problem.message))
+    return replace(problem, message=re.sub(r"`.*?`(?![^\s;,?])|'![^']+'", quoted, problem.message))
