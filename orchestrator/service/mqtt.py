@@ -73,6 +73,7 @@ class Publisher:
     ) -> None:
         self._broker, self._views = broker, views
         self._root = f"orchestrator/{station}"
+        self._availability = f"{self._root}/availability"
         self._outbox = Outbox(engine, station, "published")
         self._closing = threading.Event()
         self._link = Complaint(f"MQTT broker {broker.host}:{broker.port}")
@@ -91,7 +92,7 @@ class Publisher:
     def _work(self) -> None:
         while True:
             try:
-                asyncio.run(self._converse())
+                asyncio.run(self._connect())
                 return
             except Exception as error:  # whatever it is, this thread has to last for months
                 self._link.failed(reason(error))
@@ -99,32 +100,41 @@ class Publisher:
                 return
             self._retry_s = min(2 * self._retry_s, LONGEST_RETRY_S)
 
-    async def _converse(self) -> None:
-        broker, availability = self._broker, f"{self._root}/availability"
-        async with aiomqtt.Client(
+    async def _connect(self) -> None:
+        broker = self._broker
+        client = aiomqtt.Client(
             broker.host,
             broker.port,
             username=broker.username,
             password=broker.password,
             tls_context=broker.tls,
-            will=aiomqtt.Will(availability, "offline", qos=1, retain=True),
+            will=aiomqtt.Will(self._availability, "offline", qos=1, retain=True),
             timeout=TIMEOUT_S,
-        ) as client:
-            await client.publish(availability, "online", qos=1, retain=True)
-            self._link.worked()
-            self._retry_s = EVERY_S
-            shown: dict[str, View] = {}
-            while True:
-                last = self._closing.is_set()
-                for view in self._views():
-                    if shown.get(view["channel"]) is not view:
-                        shown[view["channel"]] = view
-                        await self._publish_view(client, view)
-                await self._publish_events(client)
-                if last:
-                    break
-                await asyncio.sleep(EVERY_S)
-            await client.publish(availability, "offline", qos=1, retain=True)
+        )
+        try:
+            async with client:
+                await self._converse(client)
+        finally:
+            # After a timeout, aiomqtt leaves its socket open until the garbage is collected.
+            if link := client._client.socket():
+                link.close()
+
+    async def _converse(self, client: aiomqtt.Client) -> None:
+        await client.publish(self._availability, "online", qos=1, retain=True)
+        self._link.worked()
+        self._retry_s = EVERY_S
+        shown: dict[str, View] = {}
+        while True:
+            last = self._closing.is_set()
+            for view in self._views():
+                if shown.get(view["channel"]) is not view:
+                    shown[view["channel"]] = view
+                    await self._publish_view(client, view)
+            await self._publish_events(client)
+            if last:
+                break
+            await asyncio.sleep(EVERY_S)
+        await client.publish(self._availability, "offline", qos=1, retain=True)
 
     async def _publish_view(self, client: aiomqtt.Client, view: View) -> None:
         topic = f"{self._root}/{view['channel']}"

@@ -50,6 +50,7 @@ def test_a_trip_low_disk_and_completion_are_each_told_once_and_survive_a_restart
     run = station.start().submit(ENDLESS)
     eventually(lambda: hook.titles == ["lab1: low disk"])
     station.config.write_text(station.config.read_text().replace("9000 TB", "0 MB"))
+    station.until_live("a", "load")
     hook.status = 500
     station.lab.inject("estop")
     eventually(lambda: hook.refused)

@@ -216,8 +216,8 @@ def test_a_broker_that_stays_mute_leaks_no_memory_socket_or_log(engine, monkeypa
     monkeypatch.setattr(mqtt, "LONGEST_RETRY_S", 0.0)
 
     def memory_after(attempts):
+        happen(engine, *["x" * 50_000] * attempts)
         for _ in range(attempts):
-            happen(engine, *["x" * 1000] * 50)
             with server.accept()[0] as link:
                 link.settimeout(30)
                 while link.recv(1000):  # until the publisher has closed its end
@@ -228,6 +228,8 @@ def test_a_broker_that_stays_mute_leaks_no_memory_socket_or_log(engine, monkeypa
     with mute_broker() as (server, url), ExitStack() as stack:
         tracemalloc.start()
         stack.callback(tracemalloc.stop)
+        gc.disable()  # or it would close the sockets
+        stack.callback(gc.enable)
         with Publisher(Broker.at(url), "lab1", lambda: [idle_view("lab1", "a", None, True)], engine):
             early, late = memory_after(10), memory_after(40)
     assert late - early < 300_000, "the events alone came to 2 MB"
