@@ -188,9 +188,10 @@ def _read(chosen: Selection, step: int) -> list[Capture]:
         raise Failure(f"a capture of step {step} is damaged; export the other steps one by one") from None
 
 
-def _whole_run(chosen: Selection, table: Table) -> Iterator[Any]:
+def _whole_run(chosen: Selection, table: Table, *first: Any) -> Iterator[Any]:
     _no_step(chosen)
-    return stream(chosen.connection, select(table).filter_by(run=chosen.run.id).order_by(*table.primary_key))
+    query = select(table).filter_by(run=chosen.run.id).order_by(*first, *table.primary_key)
+    return stream(chosen.connection, query)
 
 
 def _no_step(chosen: Selection) -> None:
@@ -204,7 +205,8 @@ def _json(name: str) -> Callable[[Any], str]:
 
 def _events(chosen: Selection) -> Sheet:
     layout = {"time": datetime, "elapsed_s": float, "kind": str, "detail": str, "data": str}
-    return chosen.sheet(layout, _whole_run(chosen, stored.events), data=_json("data"))
+    rows = _whole_run(chosen, stored.events, stored.events.c.elapsed_s)  # a gap is stored once it is over
+    return chosen.sheet(layout, rows, data=_json("data"))
 
 
 def _campaigns(chosen: Selection) -> Sheet:
