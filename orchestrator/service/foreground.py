@@ -32,6 +32,7 @@ from orchestrator.twin.faults import Fault
 
 ENDS = ("finished", "aborted", "tripped")
 WATCH_S = 0.2
+COOLING_S = 3 * 3600.0  # that pass before a tripped simulation is run again, or it would stay hot for ever
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,8 @@ class Job:
                 lab.restore(run.twin)
                 start_utc = run.twin["utc"]
             clock = VirtualClock(lab.advance, start_utc)
+            if run is not None and run.status == "tripped" and run.state["stopped"]:
+                clock.sleep_until(COOLING_S, threading.Event())
             rig = stack.enter_context(closing(Rig(rig_file, clock.now)))
             journal = stack.enter_context(closing(Journal(self.engine)))
             post = Post(

@@ -15,6 +15,7 @@ from orchestrator.cli.app import app
 from orchestrator.errors import BadInput, Failure
 from orchestrator.twin.emulators.lab import Lab
 from orchestrator.twin.faults import KINDS
+from orchestrator.twin.world import World
 from tests.service.recovery.emulated import emulated, live
 from tests.support import campaign, cli, compiled, eventually, started
 
@@ -81,6 +82,10 @@ def test_a_fault_trips_with_status_3_and_latches_until_ack(write, fault):
     assert invoke("ack").exit_code == 0
     assert invoke("run test.yaml --simulate").exit_code == 0
     assert read("SELECT run, round(duration_s / 60) FROM steps") == [(1, 0), (1, 1), (1, 300)]
+    told_s = [
+        float(row["elapsed_s"]) for row in csv.DictReader(invoke("export 1 events").stdout.splitlines())
+    ]
+    assert told_s == sorted(told_s)
     assert bool(read("SELECT 1 FROM steps WHERE unseen_ah > 1")) == (fault == "comms_loss")
 
 
@@ -194,8 +199,9 @@ def test_a_simulation_is_read_while_it_runs_and_resumes_after_any_signal(write):
     assert cli("run", "test.yaml", "--simulate").returncode == 0
     found = read("SELECT run, duration_s, discharge_ah, unseen_ah FROM steps")
     assert found == [pytest.approx((1, 72000, 20, 0), rel=1e-4), pytest.approx((1, 5, 0, 0))]
-    (twin,) = json.loads(read("SELECT twin FROM runs")[0][0])["world"]["cells"]
-    assert twin["discharged_ah"] == pytest.approx(20, rel=2e-5)
+    cell = World(compiled(campaign("rest: 1 s")).battery).add_cell()
+    cell.restore(json.loads(read("SELECT twin FROM runs")[0][0])["world"]["cells"][0])
+    assert cell.discharged_ah == pytest.approx(20, rel=2e-5)
 
 
 @pytest.mark.slow
