@@ -23,6 +23,7 @@ from orchestrator.campaign.sections import (
 from orchestrator.campaign.setting import Mistake, Setting, end_voltage
 
 LOAD_POLL_S = 2.0  # how often the current of a constant power or resistance is corrected
+FIRMWARE_BULK_S = 3 * 3600.0
 
 
 def _or_off(written: Any, temperature: ValidatorFunctionWrapHandler) -> Any:
@@ -217,4 +218,9 @@ class FirmwareProgram(StepWord):
             cutoff_v=self.end_voltage or battery.end_of_discharge,
             firmware=Firmware(self.program, self.cycles, self.recharge),
         )
-        return replace(step(Phase(drive)), measures_capacity=is_test)
+        phases = [Phase(drive)]
+        if self.recharge:  # reached only if the cycler loses its program during the last charge
+            amps, volts = battery.bulk.current, battery.bulk.voltage
+            bulk = setting.drive(amps, amps, ceiling_v=volts, compensated=True)
+            phases.append(Phase(bulk, (lasting(FIRMWARE_BULK_S),)))
+        return replace(step(*phases), measures_capacity=is_test)

@@ -112,7 +112,10 @@ class Interlocks:
         """Current that disagrees with the command: a welded or dead relay, or a source gone wrong."""
         volts, amps, drive = reading.voltage_v, reading.current_a, outputs.drive
         low = high = 0.0
-        if drive is not None:
+        if drive is not None and drive.firmware is not None:
+            # The cycler chooses its own currents, but a discharge that draws none would never end.
+            low, high = -math.inf, drive.low_a / 2 if reading.firmware_phase == "discharge" else math.inf
+        elif drive is not None:
             low, high = drive.low_a, drive.high_a
             if (
                 drive.shape is not None
@@ -127,8 +130,6 @@ class Interlocks:
             if timers:
                 timers.pop("current", None)
             return None
-        if drive is not None and drive.firmware is not None:
-            return None  # the cycler chooses its own currents; the current limits still hold
         self.near = True
         if drive is not None and isinstance(drive.shape, Prbs):
             # A DAQ's output coding is unconfirmed, so a sequence gets no time to settle.
@@ -138,8 +139,9 @@ class Interlocks:
             return None
         if drive is None:
             return Violation("current", f"{amps:.2f} A flows with every source off: a relay may be welded")
+        asked_a = drive.low_a if drive.firmware else drive.high_a
         return Violation(
-            "current", f"{amps:.2f} A flows, but {drive.high_a:g} A was commanded: check relays and leads"
+            "current", f"{amps:.2f} A flows, but {asked_a:g} A was commanded: check relays and leads"
         )
 
     def _undervoltage(

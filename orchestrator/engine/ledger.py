@@ -87,6 +87,8 @@ class Ledger:
 
     def split(self, of: Step, step: Progress, phase: str) -> Progress:
         """Each phase of a cycler's own program is stored as a step."""
+        if of.measures_capacity and not step.firmware_phase and phase != "discharge":
+            step.kind = step.firmware_phase = "discharge"  # a dead battery's was over before the first poll
         if before := step.firmware_phase and step:
             self.close(of, before, "firmware")
             step = self.open(phase, before.label, dict(before.counters))

@@ -188,6 +188,8 @@ class Machine:
         """Go live in the first phase, from the present one on, whose end does not hold already."""
         assert self._stage is not None
         step, progress, skipped_by = self._stage.step, self._stage.progress, ""
+        if progress.firmware_phase == "recharge" and not (progress.phase or reading.firmware_phase):
+            progress.next_phase()  # the program is lost, and to start it again would discharge once more
         while progress.phase < len(step.phases):
             stage = self._stage = Stage(self.program, step, progress, self.abilities)
             end = stage.ends.met(self.state, progress, reading, 0.0, 0.0)

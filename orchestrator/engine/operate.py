@@ -116,12 +116,16 @@ def record_gap(machine: Machine, seconds: float, why: str, found: Reading, longe
     if ended:
         machine.end_step("device_cutoff")
     allowed = RESTED_CHANGE if state.rested_s >= RESTED_S and not unseen_ah else WORKING_CHANGE
-    if abs(found.voltage_v - state.voltage_v) > allowed * abs(state.voltage_v):
+    if found.firmware_phase not in ("", "done"):
+        return  # the cycler has had the battery all along, and a trip would end its program
+    if not found.firmware_phase and abs(found.voltage_v - state.voltage_v) > allowed * abs(state.voltage_v):
         was, now = state.voltage_v, found.voltage_v
         machine.trip(
             "battery_changed", f"it read {was:.2f} V before the gap and {now:.2f} V after: the same battery?"
         )
     elif seconds > longest_s and state.status == "running":
+        if found.firmware_phase:
+            machine.end_step("firmware")  # switching off makes the cycler forget that it had finished
         machine.trip("outage", f"nobody watched for {seconds / 3600:.1f} h: look at the rig, then give `ack`")
 
 

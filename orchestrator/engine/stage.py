@@ -11,6 +11,7 @@ from orchestrator.engine.signals import Abilities, Outputs, Reading
 from orchestrator.engine.state import Progress
 
 CEILING_STEP_V = 0.002  # a compensated voltage is rewritten when it has moved this far
+FIRMWARE_LEAP_S = 5.0  # nothing foretells when the cycler will end its own discharge
 FULL_BELOW_C = 1 / 100  # a battery that takes less than this at its charging voltage is full
 
 
@@ -58,6 +59,8 @@ class Stage:
             return 1 / self.shape.clock_hz
         if self.drive is not None and self.drive.floor_v is not None:
             return 0.0  # a bench may be tapering it poll by poll
+        if self.progress.firmware_phase == "discharge":
+            return FIRMWARE_LEAP_S
         # The leaps double, since a battery moves fastest just after a switch.
         return min(self.ends.horizon_s, self.on_s, self.time_to_timeout_s())
 

@@ -10,9 +10,9 @@ done. Either leaves out the recharge if asked to, and then ends with the battery
 
 from typing import NamedTuple
 
+from orchestrator.campaign.cycling import FIRMWARE_BULK_S
 from orchestrator.campaign.program import Firmware
 
-BULK_S = 3 * 3600.0
 HELD_S = 10.0  # under the end voltage for this long ends a discharge
 AT_ONCE = 9.35 / 9.99  # so does one reading under this fraction of it
 
@@ -59,6 +59,6 @@ def advance(run: Run, seconds: float, voltage_v: float) -> Run:
         left = run.cycles_left - 1
         phase = "charge" if left > 0 else "recharge" if run.recharge else "done"
         return run._replace(phase=phase, cycles_left=left, phase_s=0.0, low_s=0.0)
-    if run.bulk and run.phase_s + seconds >= BULK_S:
+    if run.bulk and run.phase_s + seconds >= FIRMWARE_BULK_S:
         return run._replace(phase="discharge" if run.phase == "charge" else "done", phase_s=0.0)
     return run._replace(phase_s=run.phase_s + seconds, low_s=low_s)
