@@ -18,7 +18,14 @@ _MARKS = (
 # With no mark, a wide encoding shows in where the zero bytes of its first characters fall.
 _ZEROS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
 _STRAY = re.compile("[\udc80-\udcff]+")
+# Four bytes in a row that are not ASCII, or three Shift-JIS pairs, which may end in ASCII.
+_FOREIGN = re.compile(rb"[\x80-\xff]{4}|(?:[\x81-\x9f][@-~\x80-\xfc]){3}")
+_REPEATS = re.compile(rb"(.)\1+")  # such as a rule of dashes
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+
+
+class _Foreign(Exception):
+    """Text in a code page that cannot be told from others, such as Cyrillic or Chinese, at this line."""
 
 
 def read_text(path: Path | str, max_bytes: int) -> str:
@@ -43,6 +50,9 @@ def read_text(path: Path | str, max_bytes: int) -> str:
         raise refusal(f"the file is larger than the limit of {max_bytes:,} bytes")
     try:
         text = _decode(data)
+    except _Foreign as foreign:
+        message = "this is neither UTF-8 nor Western text, so its letters would be garbled; save it as UTF-8"
+        raise refusal(message, foreign.args[0]) from None
     except UnicodeDecodeError:
         raise refusal("this is not a text file, or it is damaged; save it as UTF-8 text") from None
     text = text.rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -61,4 +71,8 @@ def _decode(data: bytes) -> str:
     except UnicodeDecodeError:
         # Only the bytes that are not UTF-8, so one pasted degree sign does not garble the rest.
         text = data.decode("utf-8", "surrogateescape")
+        for number, line in enumerate(text.splitlines(), 1):
+            raw = line.encode("utf-8", "surrogateescape")
+            if _STRAY.search(line) and _FOREIGN.search(_REPEATS.sub(rb"\1", raw)):
+                raise _Foreign(number) from None
         return _STRAY.sub(lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252"), text)

@@ -36,3 +36,25 @@ def test_what_is_not_a_text_file_is_refused(tmp_path, make, cause):
 def test_a_stray_byte_does_not_garble_the_rest(tmp_path):
     (tmp_path / "f").write_bytes("5 µs, 60 ".encode() + b"\xb0C")
     assert read_text(tmp_path / "f", 100) == "5 µs, 60 °C"
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Батарея", "cp1251"),
+        ("电池", "gbk"),
+        ("バッテリー", "shift_jis"),
+        ("鉛蓄電池", "shift_jis"),
+        ("전지", "cp949"),
+    ],
+)
+def test_another_alphabets_code_page_is_refused_and_not_garbled(tmp_path, name, encoding):
+    (tmp_path / "f").write_bytes(f"for: 1 h\nname: {name}\n".encode(encoding))
+    with pytest.raises(BadInput, match=r"f:2.*save it as UTF-8"):
+        read_text(tmp_path / "f", 100)
+
+
+@pytest.mark.parametrize("words", ["Größe, créée, ação, jäääär", "# ———————— 5 µs ±2°C", "„Äpfel“ 1 °±½"])
+def test_western_accents_in_a_row_are_read(tmp_path, words):
+    (tmp_path / "f").write_bytes(words.encode("cp1252"))
+    assert read_text(tmp_path / "f", 100) == words
