@@ -8,6 +8,7 @@ power: 200 W
 current_ranges: [4 A, 40 A]
 current_noise: 20 mA
 fastest_clock: 0.5 Hz              # its readings refresh about once a second
+fastest_tone: 5 mHz                # a reading that old is then 2 % out in the impedance
 positive: discharge
 features: [four_wire]
 errors: "SYST:ERR?"

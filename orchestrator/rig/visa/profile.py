@@ -102,6 +102,7 @@ class SourceProfile(Profile):
     resolution: Resolution = Resolution()
     current_noise: Amps = Field(0.01, ge=0)
     fastest_clock: Hertz = Field(1.0, gt=0)
+    fastest_tone: Hertz = Field(1.0, gt=0)
     positive: Literal["charge", "discharge"] = "charge"
     channels: tuple[int, ...] = ()
     features: tuple[str, ...] = ()

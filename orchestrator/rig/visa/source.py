@@ -7,7 +7,7 @@ Whenever its state is in doubt it is made idle, and `read` says that it has drif
 import math
 from dataclasses import dataclass, field
 
-from orchestrator.analysis.excitation import Prbs
+from orchestrator.analysis.excitation import Prbs, Tones
 from orchestrator.campaign.program import Drive
 from orchestrator.engine.signals import Outputs
 from orchestrator.rig.protocols import Measured, Supply
@@ -18,7 +18,7 @@ from orchestrator.rig.visa.options import VisaOptions
 from orchestrator.rig.visa.profile import SourceProfile
 
 TRIP_ABOVE = 1.2  # over-voltage protection, as a multiple of the ceiling
-NEAR_LOADED, NEAR_RESTED = 1.05, 1.15  # a battery this close to a cut-off may well have reached it
+AT_CUT_OFF, NEAR_CUT_OFF = 1.02, 1.05  # a battery this close to it has reached it, or may well have
 
 
 @dataclass
@@ -53,6 +53,7 @@ class Source(Instrument):
         self._settings = [each for each in self._select(profile.levels + profile.start) if each.ask]
         self._delivery: _Delivery | None = None
         self._lost = ""  # how a delivery ended without `stop`
+        self._stopped: _Delivery | None = None  # the last that was found off, for no known reason
         self._battery_v: float | None = None
         self.supplies: tuple[Supply, ...] = (self,)
         self.backstop = profile.backstop
@@ -70,6 +71,8 @@ class Source(Instrument):
             return "it cannot discharge"
         if isinstance(drive.shape, Prbs) and drive.shape.clock_hz > profile.fastest_clock:
             return f"it follows a clock of {profile.fastest_clock:g} Hz at most"
+        if isinstance(drive.shape, Tones) and max(drive.shape.frequencies_hz) > profile.fastest_tone:
+            return f"its readings follow a sine of {profile.fastest_tone:g} Hz at most"
         volts = max(highest_v, drive.ceiling_v or 0.0)
         most_a = max((corner.current for corner in profile.envelope if corner.up_to >= volts), default=0.0)
         if volts > self._max_v:
@@ -216,7 +219,7 @@ class Source(Instrument):
             # A flat battery can sag to a load's cut-off before the input is read back.
             if self._profile.does != "discharge" or self._link.errors():
                 raise
-            if not (self._read_terminals("idle").voltage_v or math.inf) <= NEAR_RESTED * now.levels["volts"]:
+            if not (self._read_terminals("idle").voltage_v or math.inf) <= NEAR_CUT_OFF * now.levels["volts"]:
                 raise
             now.cut_off = True
 
@@ -225,7 +228,7 @@ class Source(Instrument):
         volts, amps = measured.voltage_v, measured.current_a
         assert volts is not None and amps is not None
         if doubt:
-            now.cut_off = self._stopped_itself(now, volts)
+            now.cut_off = self._stopped_itself(now)
             return "" if now.cut_off else doubt
         now.polls, now.loaded_v = now.polls + 1, volts
         # One setting a poll is enough to notice a turned knob soon.
@@ -243,18 +246,22 @@ class Source(Instrument):
             self._level(now)
         return ""
 
-    def _stopped_itself(self, now: _Delivery, rested_v: float) -> bool:
+    def _stopped_itself(self, now: _Delivery) -> bool:
         """Whether a load, found off, went off at its cut-off. It does not say, and the battery recovers.
 
-        A wrong "no" costs little: it is switched on again, and stops again.
+        A wrong "no" costs little: it is switched on again, and stops again before the next poll.
         """
         if self._profile.does != "discharge" or self._doubt("idle"):
             return False
         if any(self._differs(setting, now.numbers) for setting in self._settings):
             return False
-        if now.loaded_v is None:
-            return True
-        return now.loaded_v <= NEAR_LOADED * now.levels["volts"] or rested_v < now.loaded_v - 0.01 * rested_v
+        before, self._stopped = self._stopped, now
+        if now.loaded_v is not None:
+            return now.loaded_v <= AT_CUT_OFF * now.levels["volts"]
+        if not (before and _same_discharge(before.outputs, now.outputs)):
+            return False
+        now.loaded_v = before.loaded_v  # still none if a worn battery has collapsed at once both times
+        return now.loaded_v is None or now.loaded_v <= NEAR_CUT_OFF * now.levels["volts"]
 
     def _recover(self, cause: str) -> None:
         if self._delivery and not self._delivery.cut_off:

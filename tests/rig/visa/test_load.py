@@ -99,12 +99,11 @@ def test_a_cut_off_that_is_not_held_keeps_the_input_off(idle):
         load.deliver(discharge(3.25, 10.5))
 
 
-@pytest.mark.parametrize(("loaded_v", "rested_v"), [(10.6, 11.7), (12.5, 11.7)], ids=["watched", "PC asleep"])
-def test_it_stops_itself_and_stays_stopped(running, loaded_v, rested_v):
+def test_it_stops_itself_and_stays_stopped(running):
     load, peer = running
-    seen_at(load, peer, loaded_v)
-    with peer.expects(poll(rested_v, 0, 0), INTACT, poll(11.9, 0, 0)):
-        assert load.read() == Measured(rested_v, 0.0, cut_off=True)
+    seen_at(load, peer, 10.6)
+    with peer.expects(poll(11.7, 0, 0), INTACT, poll(11.9, 0, 0)):
+        assert load.read() == Measured(11.7, 0.0, cut_off=True)
         load.deliver(discharge(3.25, 10.5))
         assert load.read().cut_off
     with peer.expects(OFF, poll(11.9, 0, 0)):
@@ -112,15 +111,30 @@ def test_it_stops_itself_and_stays_stopped(running, loaded_v, rested_v):
         assert not load.read().cut_off
 
 
-def test_the_off_button_is_no_cut_off(running):
-    load, peer = running
-    seen_at(load, peer, 11.8)
-    with peer.expects(poll(11.9, 0, 0), INTACT, remeasure(11.9)):
+def found_off_and_restarted(load, peer, rested_v):
+    with peer.expects(poll(rested_v, 0, 0), INTACT, remeasure(rested_v)):
         measured = load.read()
     assert not measured.cut_off
     assert "its input is off" in measured.drifted
     with peer.expects(armed(4, 3.25), ON):
         load.deliver(discharge(3.25, 10.5))
+
+
+@pytest.mark.parametrize(("loaded_v", "rested_v"), [(11.8, 11.9), (12.6, 12.2)], ids=["watched", "PC asleep"])
+def test_going_off_well_above_the_stop_voltage_is_no_cut_off_however_often(running, loaded_v, rested_v):
+    seen_at(*running, loaded_v)
+    for _ in range(3):
+        found_off_and_restarted(*running, rested_v)
+
+
+@pytest.mark.parametrize("loaded_v", [None, 10.9], ids=["collapsed at once", "fell steeply"])
+def test_a_doubtful_stop_is_a_cut_off_only_if_it_comes_again_at_once(running, loaded_v):
+    load, peer = running
+    if loaded_v:
+        seen_at(load, peer, loaded_v)
+    found_off_and_restarted(load, peer, 12.7)
+    with peer.expects(poll(12.7, 0, 0), INTACT):
+        assert load.read().cut_off
 
 
 def test_a_restart_is_no_cut_off(running):
