@@ -9,6 +9,8 @@ from orchestrator.analysis.excitation import Capture, Floats, Table
 from orchestrator.analysis.spectrum import Measurement
 
 RECOVERY_S = 5.0  # between V1 and V2 of the two-pulse test
+FIRST_READINGS = 10
+INSTANT_S = 1e-3  # no battery's Cs has moved yet
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,10 @@ class Release:
 
 
 def measure_pulse(captures: Sequence[Capture]) -> Measurement:
-    """The instant step gives Ri, the slow recovery Rt, and its time constant Rt·Cs."""
+    """The instant step gives Ri, the slow recovery Rt, and its time constant Rt·Cs.
+
+    Whatever settles before the first reading cannot be told from Ri, and may leave no trace.
+    """
     release = _release(captures)
     if isinstance(release, str):
         return Measurement("pulse", flags=(release,))
@@ -37,7 +42,13 @@ def measure_pulse(captures: Sequence[Capture]) -> Measurement:
         return Measurement("pulse", None, values | {"ri_ohm": rise_ohm[0]}, (*release.flags, "unresolved"))
     rt_ohm = slow_ohm / -np.expm1(-release.pulse_s / tau_s)  # a short pulse does not fill Cs
     values |= {"ri_ohm": settled_ohm - slow_ohm, "rt_ohm": rt_ohm, "cs_f": tau_s / rt_ohm}
-    return Measurement("pulse", None, values, release.flags)
+    # A quicker recovery than the fitted one shows only in the first readings, and the rest of it is in Ri.
+    misfit = rise_ohm - settled_ohm + slow_ohm * np.exp(-time / tau_s)
+    noise_ohm = max(np.diff(misfit[len(time) // 2 :]).std() / np.sqrt(2), 1e-4 * settled_ohm)
+    if abs(misfit[:FIRST_READINGS]).max() > 4 * noise_ohm:
+        return Measurement("pulse", None, values, (*release.flags, "unresolved"))
+    late = ("ri_upper_bound",) if time[0] > INSTANT_S else ()
+    return Measurement("pulse", None, values, release.flags + late)
 
 
 def measure_two_pulse(captures: Sequence[Capture]) -> Measurement:
@@ -67,11 +78,15 @@ def _release(captures: Sequence[Capture]) -> Release | str:
     first, last = loaded[0], loaded[-1]
     if len(time) - last < 5:
         return "cut_short"
+    step_a = current[last + 1 :].mean() - current[loaded[-5:]].mean()
+    weak = current[last] / asked_a < 0.95
+    # An ammeter that refreshes slowly shows the current for longer than it flowed, and the voltage says so.
+    due = min(int(np.searchsorted(time, ends_s - 1e-3)), last)
+    last = due + int(np.argmax(np.diff(voltage[due : last + 2]) / step_a))
     # A level is written just after a poll, so each edge lies at the last sample that does not show it.
     pulse_s = time[last] - time[max(first - 1, 0)]
-    weak = current[last] / asked_a < 0.95 or pulse_s < 0.8 * (ends_s - begins_s)
+    weak |= pulse_s < 0.8 * (ends_s - begins_s)
     after = np.s_[last + 1 :]
-    step_a = current[after].mean() - current[loaded[-5:]].mean()
     flags = ("clipped",) if weak else ()
     return Release(step_a, pulse_s, voltage[last], time[after] - time[last], voltage[after], flags)
 

@@ -37,8 +37,8 @@ class Measured:
 
     @property
     def sound(self) -> bool:
-        """Fit for a trend."""
-        return HARMLESS.issuperset(self.flags)
+        """Fit for a trend, which a bound that is alike in every pulse does not spoil."""
+        return HARMLESS.issuperset(set(self.flags) - {"ri_upper_bound"})
 
     @property
     def resistance_ohm(self) -> float | None:

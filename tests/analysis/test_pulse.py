@@ -5,7 +5,7 @@ import pytest
 
 from orchestrator.analysis.excitation import Table
 from orchestrator.analysis.measure import measure
-from tests.analysis.batteries import RANDLES, polled_capture, response
+from tests.analysis.batteries import AGING, RANDLES, polled_capture, response
 
 PULSE = Table((0, 2, 12), (0, -20, 0))
 TWO = Table((0, 2, 7, 17, 22), (0, -10, 0, -20, 0))
@@ -21,7 +21,7 @@ def test_a_pulse_gives_the_randles_circuit(cs_f, jitter):
     found = measure("pulse", [pulsed(RANDLES | {"Cs": cs_f}, jitter=jitter)])
     measured = [found.values[name] for name in ("ri_ohm", "rt_ohm", "cs_f")]
     assert measured == pytest.approx([RANDLES["Ri"], RANDLES["Rt"], cs_f], rel=0.05)
-    assert (found.mode, found.spectrum, found.flags) == ("pulse", None, ())
+    assert (found.mode, found.spectrum, found.flags) == ("pulse", None, ("ri_upper_bound",))
 
 
 def test_a_recovery_quicker_than_the_polls_is_not_split():
@@ -29,6 +29,21 @@ def test_a_recovery_quicker_than_the_polls_is_not_split():
     assert found.flags == ("unresolved",)
     assert found.values["ri_ohm"] == pytest.approx(RANDLES["Ri"] + RANDLES["Rt"], rel=0.01)
     assert "cs_f" not in found.values
+
+
+@pytest.mark.parametrize("circuit", AGING[:8])
+def test_a_quick_recovery_beside_a_slow_one_is_flagged_and_only_the_sum_is_right(circuit):
+    found = measure("pulse", [pulsed(circuit)])
+    assert found.flags in {("unresolved",), ("ri_upper_bound",)}
+    assert found.values["ri_ohm"] > 1.3 * circuit["Ri"]
+    total = found.values["ri_ohm"] + found.values["rt_ohm"]
+    assert total == pytest.approx(circuit["Ri"] + circuit["Rt"], rel=0.02)
+
+
+def test_an_ammeter_that_lags_does_not_hide_the_step():
+    capture = pulsed(RANDLES | {"Cs": 200})
+    found = measure("pulse", [replace(capture, current_a=np.roll(capture.current_a, 7))])
+    assert found.values["ri_ohm"] == pytest.approx(RANDLES["Ri"], rel=0.05)
 
 
 def test_two_pulses_give_the_voltage_under_the_second_and_five_seconds_later():
@@ -50,5 +65,5 @@ def test_two_pulses_cut_short(duration_s, names):
 
 def test_a_weak_pulse_is_flagged_and_measured_from_what_flowed():
     found = measure("pulse", [replace(pulsed(RANDLES), shape=Table(PULSE.times_s, (0, -30, 0)))])
-    assert found.flags == ("clipped",)
+    assert found.flags == ("clipped", "ri_upper_bound")
     assert found.values["rt_ohm"] == pytest.approx(RANDLES["Rt"], rel=0.03)
