@@ -32,4 +32,5 @@ steps:
         - chamber: off
         - float_charge: $float
         - rest: {until: {battery_below: 25 degC}, timeout: 24 h}
-        - firmware: {program: capacity_test, current: 1C, end_voltage: 10 V}
+        # The cycler has only the 1C load, at which even a new battery gives under half its rating.
+        - firmware: {program: capacity_test, current: 1C, end_voltage: 10 V, label: 1C}

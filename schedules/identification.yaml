@@ -1,6 +1,7 @@
 # yaml-language-server: $schema=campaign.schema.json
 # One discharge and its recovery, from which `orchestrator analyze identify` finds the parameters of a
-# lead-acid model (after Guo, Birmingham).
+# lead-acid model (after Guo, Birmingham). With a run kept in a database:
+#   orchestrator export last samples -o log.csv && orchestrator analyze identify log.csv --cells 6
 name: identification
 
 parameters:

@@ -1,6 +1,7 @@
 # yaml-language-server: $schema=campaign.schema.json
 # PRBS on a battery with a supercapacitor across it, or on an UltraBattery (after Fairweather).
-# The `parallel-branch` circuit tells the two apart: its Cx is the capacitor.
+# The `parallel-branch` circuit tells the two apart: its Cx is the capacitor, plus what it reads on the
+# battery alone (about 20 F on the twin).
 name: parallel-network
 
 parameters:

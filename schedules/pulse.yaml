@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=campaign.schema.json
 # A discharge pulse: the voltage's instant step gives Ri, its slow recovery Rt, and the time that
-# takes Rt·Cs.
+# takes Rt·Cs. Readings come every 0.1 s, so Ri includes any quicker part of Rt, as on the twin.
 name: pulse
 
 parameters:

@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=campaign.schema.json
-# A long rest between two capacity checks. The slope of the voltage, and the capacity lost, give the
-# self-discharge resistance Rd: about 4.8 kΩ for a battery that loses 3 % a month.
+# A long rest between capacity checks. The charge that it cost and a recharge brings back gives the
+# self-discharge resistance Rd: about 4.8 kΩ for 65 Ah and 3 % a month. What stays lost is aging.
 name: self-discharge
 
 parameters:
@@ -28,4 +28,7 @@ steps:
   - float_charge: $float
   - rest: {for: $storage, sample_every: 1 h, label: storage}
   - capacity_check: {current: C/20, label: after}
+  - bulk_charge: 3 h
+  - float_charge: $float
+  - capacity_check: {current: C/20, label: recharged}
   - bulk_charge: 3 h

@@ -8,15 +8,17 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
-from sqlalchemy import Engine, func, select
+from sqlalchemy import Connection, Engine, func, select
 
-from orchestrator.results.health import Group, assess
+from orchestrator.results.health import Group, Health, assess
 from orchestrator.results.history import snapshot
+from orchestrator.results.measured import read_spectra
 from orchestrator.results.wording import counted, duration, figures, significant, strict
 from orchestrator.store.runs import find_run
-from orchestrator.store.tables import events, steps
+from orchestrator.store.tables import IN_HAND, events, steps
 
 AMOUNTS = ("charge_ah", "discharge_ah", "charge_wh", "discharge_wh")
+MARGIN = ("step", "label", "duration_s", "discharge_ah", "ended_by")
 MOST_ROWS = 24
 MOST_LABELS = 4
 MOST_LINES = 5
@@ -31,6 +33,12 @@ def summary(engine: Engine, run_id: int) -> dict[str, Any]:
         query = select(events).where(events.c.run == run.id, events.c.kind.in_(("trip", "gap")))
         troubles = connection.execute(query.order_by(events.c.id)).all()
         health = assess(connection, run)
+        ended = select(steps).where(steps.c.run == run.id, steps.c.ended_by.not_in(IN_HAND))
+        ended = ended.order_by(steps.c.step)
+        checks = connection.execute(ended.where(steps.c.capacity_ah.is_not(None))).all()
+        margins = connection.execute(ended.where(steps.c.kind == "margin_test")).all()
+        sequences = _sequences(connection, health)
+    labels = {each.capacity_ah: each.label for each in checks}
     measured = [
         {
             "step": each.step,
@@ -61,7 +69,9 @@ def summary(engine: Engine, run_id: int) -> dict[str, Any]:
                 if each.kind == "trip"
             ],
             "gaps": [{"elapsed_s": each.elapsed_s, **each.data} for each in troubles if each.kind == "gap"],
-            "groups": [_group(each) for each in health.groups],
+            "groups": [_group(each) | {"check": labels.get(each.capacity_ah, "")} for each in health.groups],
+            "sequences": sequences,
+            "margin_tests": [{key: getattr(each, key) for key in MARGIN} for each in margins],
             "pulses": [each for each in measured if each["mode"] == "pulse"],
             "sweeps": [each for each in measured if each["mode"] == "sine"],
             "onset": health.onset and asdict(health.onset),
@@ -73,6 +83,33 @@ def summary(engine: Engine, run_id: int) -> dict[str, Any]:
         }
     )
     return found
+
+
+def _sequences(connection: Connection, health: Health) -> list[dict[str, Any]]:
+    """Each PRBS step of a run that measures in one group only, where there is no trend to show instead."""
+    found = [
+        [(point.label, each) for point in group.points for each in point.measured if each.kind == "prbs"]
+        for group in health.groups
+    ]
+    if len(found := list(filter(None, found))) != 1:
+        return []
+    spectra = read_spectra(connection, health.run)
+    return [
+        {
+            "step": each.step,
+            "label": label,
+            "mode": each.mode,
+            "flags": each.flags,
+            "lowest_hz": float(spectra[each.step].frequency_hz[0]),
+            "modulus_ohm": float(abs(spectra[each.step].impedance_ohm[0])),
+            "fits": {
+                circuit: {name: value.value for name, value in fit.parameters.items() if value.determined}
+                for circuit, fit in each.fits.items()
+            },
+        }
+        for label, each in found[0]
+        if each.step in spectra
+    ]
 
 
 def _group(group: Group) -> dict[str, Any]:
@@ -159,12 +196,31 @@ def _table(groups: Sequence[dict[str, Any]]) -> Table | None:
     for number, each in enumerate(groups, 1):
         ohms = {label: cell(value, 1e3) for label, value in each["resistance_ohm"].items()}
         head = [str(each["counters"].get(name, "")) for name in counters] or [str(number)]
-        head += [cell(each["capacity_ah"]), cell(each["soh"], 100)]
+        head += [each["check"], cell(each["capacity_ah"]), cell(each["soh"], 100)]
         middles = [[ohms.get(label, "") for label in labels]] if across else list(map(list, ohms.items()))
         rows += [[*head, *middle, ", ".join(each["flags"])] for middle in middles or [["", ""]]]
     resistances = [f"{each} mΩ" for each in labels] if across else ["label", "resistance mΩ"]
-    header = [*(counters or ["group"]), "capacity Ah", "SoH %", *resistances, "flags"]
+    header = [*(counters or ["group"]), "check", "capacity Ah", "SoH %", *resistances, "flags"]
     return grid(header, rows) if rows else None
+
+
+def _sequence_lines(sequences: Sequence[dict[str, Any]]) -> Iterator[str]:
+    """The modes side by side, where they differ most; for a lone spectrum, its circuits."""
+    for label in list(dict.fromkeys(each["label"] for each in sequences))[-MOST_LINES:]:
+        modes = [each for each in sequences if each["label"] == label]
+        moduli = (
+            f"{each['mode']} {cell(each['modulus_ohm'], 1e3)} mΩ"
+            + f" ({', '.join(each['flags'])})" * bool(each["flags"])
+            for each in modes
+        )
+        yield f"{label}: |Z| at {cell(modes[0]['lowest_hz'], 1e3)} mHz is {', '.join(moduli)}"
+    for circuit, fitted in sequences[0]["fits"].items() if len(sequences) == 1 else ():
+        values = [
+            f"{name} {cell(value, 1e3)} mΩ" if name[0] == "R" else f"{name} {cell(value)} F"
+            for name, value in fitted.items()
+            if name not in ("Rd", "Cb")  # those are held, not fitted
+        ]
+        yield f"{circuit} fit: {', '.join(values) or 'determines nothing'}"
 
 
 def _findings(summary: dict[str, Any]) -> Iterator[str]:
@@ -172,6 +228,14 @@ def _findings(summary: dict[str, Any]) -> Iterator[str]:
         where = ", ".join(filter(None, (f"step {each['step']}", counted(each["counters"]))))
         flags = f" (flagged: {', '.join(each['flags'])})" * bool(each["flags"])
         yield f"{each['label']} ({where}): {figures(each) or 'no result'}{flags}"
+    yield from _sequence_lines(summary["sequences"])
+    for each in summary["margin_tests"][-MOST_LINES:]:
+        verdict = {"time": "held to the end", "voltage_below": "FELL to the charger's voltage"}
+        yield (
+            f"{each['label'] or 'margin_test'} (step {each['step']}): "
+            f"{verdict.get(each['ended_by'], 'ended by ' + each['ended_by'])}, "
+            f"after {duration(each['duration_s'])} and {cell(each['discharge_ah'])} Ah"
+        )
     if (exponent := summary["peukert_exponent"]) is not None:
         yield f"Peukert exponent: {exponent:.3f}"
     if leak := summary["self_discharge"]:
