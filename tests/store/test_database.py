@@ -122,8 +122,10 @@ def test_another_file_is_refused_and_untouched(tmp_path, content):
     assert (file.read_bytes(), list(tmp_path.iterdir())) == (before, [file])
 
 
-def test_a_database_that_was_cut_short_is_reported(quickstart_db, tmp_path):
-    (file := tmp_path / "cut.db").write_bytes(quickstart_db.read_bytes()[:6000])
+def test_a_database_that_was_cut_short_is_reported(tmp_path):
+    (file := tmp_path / "cut.db").write_bytes(
+        Path(__file__).with_name("first_format.sqlite").read_bytes()[:6000]
+    )
     with pytest.raises(Failure, match="cannot open the database: database disk image is malformed"):
         open_database(file, create=True)
     assert file.stat().st_size == 6000

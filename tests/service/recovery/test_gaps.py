@@ -121,18 +121,19 @@ def test_another_battery_waits_for_ack(stand):
     assert run.command("ack").taken
 
 
-@pytest.mark.parametrize("amps", [65, 15])  # the cycler's load, and the electronic one
-def test_frozen_the_instrument_ends_the_discharge_and_the_gap_is_recorded(stand, amps):
-    run = stand(f"capacity_check: {amps} A", "rest: 5 s")
+# The cycler says that it cut off. The electronic load cannot, so that discharge goes on to its end voltage.
+@pytest.mark.parametrize(("amps", "ended_by"), [(65, "device_cutoff"), (15, "voltage_below")])
+def test_frozen_the_instrument_ends_the_discharge_and_the_gap_is_recorded(stand, amps, ended_by):
+    run = stand(f"capacity_check: {amps} A", "rest: 5 s", poll_s=10)
     run.kill()
     run.start(resume_within_s=86400).switch_on().poll(3)
     run.lab.advance(5 * 3600)
     assert run.lab.live() == set()
     run.finish()
     step = run.steps()[0]
-    assert (step.ended_by, step.flags, step.duration_s) == ("device_cutoff", "gap", pytest.approx(3))
+    assert (step.ended_by, step.flags) == (ended_by, "gap")
     assert gaps(run)[-1]["why"] == "the process was frozen"
-    assert 25 < run.cell.discharged_ah < step.unseen_ah
+    assert 25 < run.cell.discharged_ah - step.discharge_ah < step.unseen_ah
 
 
 def test_missed_polls_are_skipped(stand):
