@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pytest
 
 from orchestrator.results.history import read_steps
 from orchestrator.results.measured import read_measured, read_spectra
@@ -18,6 +19,11 @@ from orchestrator.twin.world import World
 from tests.support import ROOT, rows
 
 RIGS = ROOT / "deploy" / "rigs"
+
+
+def quick_only(cases, quick):
+    """All the cases, with those that are not among `quick` marked slow."""
+    return [pytest.param(each, marks=() if each in quick else pytest.mark.slow) for each in cases]
 
 
 @dataclass

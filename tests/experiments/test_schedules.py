@@ -12,11 +12,11 @@ from orchestrator.results.summary import print_summary
 from orchestrator.twin.lead_acid import SELF_DISCHARGE_PER_S, LeadAcid
 from orchestrator.twin.lithium_ion import BY_WEAR
 from tests.campaign.shortened import SHORT
-from tests.experiments.outcome import Outcome
+from tests.experiments.outcome import Outcome, quick_only
 from tests.support import ROOT, cli, rehearsed, rows
 
 MONTH_S = 730 * 3600
-SLOW = ("aging", "quickstart", "self-discharge")
+SLOW = ("aging", "quickstart", "self-discharge", "multitone", "identification")
 
 
 @pytest.fixture(scope="module")
@@ -45,10 +45,7 @@ def fitted(measured, model):
     return {name: each.value for name, each in measured.fits[model].parameters.items() if each.determined}
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(each, marks=[pytest.mark.slow] * (each in SLOW)) for each in SHORT],
-)
+@pytest.mark.parametrize("name", quick_only(SHORT, SHORT.keys() - SLOW))
 def test_the_charge_that_was_counted_is_what_the_battery_saw(rehearsal, name):
     run = rehearsal(name)
     net_ah = run.cell().charged_ah - run.cell().discharged_ah
@@ -164,7 +161,7 @@ def test_the_parallel_branch_is_the_supercapacitor(rehearsal):
     assert [battery[name] for name in ("Ri", "Rt", "Cs")] == pytest.approx([0.0049, 0.010, 4.5], rel=0.05)
 
 
-@pytest.mark.parametrize("name", ["18650-cycling", "multitone"])
+@pytest.mark.parametrize("name", quick_only(["18650-cycling", "multitone"], ["18650-cycling"]))
 def test_slow_sines_give_the_constant_phase_element(rehearsal, name):
     run = rehearsal(name)
     [sweep], cell = run.summary["sweeps"], run.cell()

@@ -181,7 +181,7 @@ def test_a_current_that_changes_sign(station, name, amps):
     bench.apply(discharge(amps, 3.0))
     lab.advance(1800 / amps)
     bench.read()
-    drive = Drive(-amps, amps, Tones((0.01,), (amps,)), ceiling_v=4.2, cutoff_v=3.0)
+    drive = Drive(-amps, amps, Tones((0.005,), (amps,)), ceiling_v=4.2, cutoff_v=3.0)
     for share in (0, 0.5, 1, 0.2, -0.3, -1, 0, 0.4):
         bench.apply(Outputs(drive, share * amps, 4.2))
         lab.advance(2)

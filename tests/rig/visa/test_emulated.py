@@ -98,8 +98,8 @@ def test_with_the_pc_dead_a_discharge_ends_at_its_cut_off(emulated, entry):
     lab.advance(14 * 3600)
     assert min(lowest) == pytest.approx(10.5, abs=0.03)
     measured = device.read()
-    assert measured.cut_off
-    assert not measured.drifted
+    is_load = entry in LOAD.values()  # which cannot say why it went off while nobody watched
+    assert (measured.cut_off, bool(measured.drifted)) == (not is_load, is_load)
 
 
 @each(TWO_WAY | SUPPLY)
