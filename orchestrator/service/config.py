@@ -2,10 +2,11 @@
 
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -21,10 +22,11 @@ MAX_BYTES = 64_000
 
 
 def _zone(name: str) -> str:
-    try:
+    with suppress(ZoneInfoNotFoundError, ValueError, OSError):
         return ZoneInfo(name).key
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise ValueError("this is not a time zone; write one like Europe/London or UTC") from None
+    if respelt := [each for each in available_timezones() if fold(each) == fold(name)]:
+        return respelt[0]
+    raise ValueError("this is not a time zone; write one like Europe/London or UTC")
 
 
 def _time_of_day(written: Any) -> tuple[int, int]:
@@ -161,4 +163,4 @@ def _discreet(problem: Problem) -> Problem:
     def quoted(found: re.Match[str]) -> str:
         return found[0] if ours.issuperset(re.findall(r"\w+", found[0])) else "(not shown)"
 
-    return replace(problem, message=re.sub(r"`.*?`(?![^\s;,?])|'![^']+'", quoted, problem.message))
+    return replace(problem, message=re.sub(r"(?<!\S)`.*?`(?![^\s;,?])|'![^']+'", quoted, problem.message))

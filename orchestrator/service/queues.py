@@ -1,5 +1,6 @@
 """The daemon's queues: which run each channel drives next, and commands for the runs that wait."""
 
+import logging
 from collections.abc import Callable, Mapping
 
 from sqlalchemy import Connection, Engine
@@ -12,6 +13,8 @@ from orchestrator.service.loop import Loop
 from orchestrator.service.orders import Check, Inbox, describe
 from orchestrator.store import campaigns, runs
 from orchestrator.store.runs import Command, Run
+
+log = logging.getLogger(__name__)
 
 
 class Queues:
@@ -40,7 +43,8 @@ class Queues:
             self._channels[name].loop = loop
         for command in undriven:
             with self._engine.begin() as connection:
-                self._answer(connection, runs.find_run(connection, str(command.run)), command)
+                line = self._answer(connection, runs.find_run(connection, str(command.run)), command)
+            log.info("%s", line)
 
     def _next_loops(self, free: set[str]) -> dict[str, Loop]:
         """For each free channel: the run under way, else the first in its queue whose time has come."""
@@ -65,7 +69,8 @@ class Queues:
             loop.machine.trip("rig", "; ".join(map(str, problems)))
         return loop
 
-    def _answer(self, connection: Connection, run: Run, command: Command) -> None:
+    def _answer(self, connection: Connection, run: Run, command: Command) -> str:
+        """Returns a line for the log."""
         try:
             taken, words = True, self._carry_out(connection, run, command)
         except Failure as refusal:
@@ -73,7 +78,9 @@ class Queues:
             if command.verb == "submit" and run.status == "submitted":
                 runs.set_status(connection, run, "refused")
         runs.answer(connection, command.id, taken, words)
-        runs.add_event(connection, run, *describe(command, taken, words), who=command.who)
+        kind, detail = describe(command, taken, words)
+        runs.add_event(connection, run, kind, detail, who=command.who)
+        return f"channel {run.channel}, run {run.id}: {kind}: {detail}"
 
     def _carry_out(self, connection: Connection, run: Run, command: Command) -> str:
         match command.verb, run.status:

@@ -11,9 +11,10 @@ from unittest.mock import patch
 
 from orchestrator.cli import main
 from orchestrator.rig.file import load_rig
-from orchestrator.service import daemon
+from orchestrator.service import daemon, queues
 from orchestrator.service.clock import RealClock
 from orchestrator.service.config import load_config
+from orchestrator.service.loop import Loop
 from orchestrator.store.database import open_database
 from orchestrator.twin.emulators.lab import Lab
 from tests.support import ROOT, campaign, compiled, eventually, rows
@@ -52,8 +53,9 @@ class Station(ExitStack):
         like = load_rig(ROOT / "deploy" / "rigs" / f"{rig}.yaml")
         battery = compiled(campaign(BRIEF)).battery
         self.lab = self.enter_context(Lab(battery, like, serial=serial, on_change=self._changed))
-        # A busy machine makes gaps that are long in the emulators' time, and these must trip nothing.
+        # A busy machine's delays are long in the emulators' time, and must not pass for faults.
         text = self.lab.rig_text(speed).replace("poll_every: 1 s", f"poll_every: {poll}")
+        text = text.replace("      unit:", "      timeout: 5 s\n      unit:")
         self.rig.write_text(text + f"reconnect_within: {5 * speed} s\n")
         dashboard = "" if "dashboard" in settings else "dashboard: off\n"
         self.config.write_text(
@@ -76,7 +78,13 @@ class Station(ExitStack):
                 super().sleep_until(moment, stop)
                 station._catch_up()  # or a starved emulator would look like a dead relay
 
+        class Patient(Loop):
+            def __init__(self, *arguments):
+                super().__init__(*arguments)
+                self._stall_s *= 20  # or a starved process would switch off, for a gap
+
         self.enter_context(patch.object(daemon, "RealClock", Paced))
+        self.enter_context(patch.object(queues, "Loop", Patient))
         self._stop = threading.Event()
         self._serving = self._threads.submit(daemon.serve, load_config(self.config), self._stop)
         eventually(

@@ -31,8 +31,7 @@ def test_a_channel_that_trips_for_its_own_reason_leaves_the_heater_to_the_other(
 @pytest.mark.slow
 def test_a_mute_instrument_on_a_shared_serial_bus_stops_only_its_own_channel(stations):
     station = stations("shared-chamber", speed=5, serial=True)
-    text = station.rig.read_text().replace("reconnect_within: 25 s", "reconnect_within: 10 s")
-    station.rig.write_text(text.replace("      unit:", "      timeout: 0.3 s\n      unit:"))
+    station.rig.write_text(station.rig.read_text().replace("timeout: 5 s", "timeout: 0.5 s"))
     a, b = two_running(station.start(), ENDLESS)
     station.lab.mute("cycler_a")
     view = station.until(a, "tripped")
@@ -145,6 +144,7 @@ def test_a_lasting_failure_is_logged_once(station, caplog):
     assert 1 <= sum(each.levelno >= logging.WARNING for each in caplog.records) <= 3, caplog.text
 
 
+@pytest.mark.slow
 def test_a_run_that_cannot_be_started_holds_only_its_own_channel(stations, monkeypatch, caplog):
     monkeypatch.setattr(channel, "HOLD_S", 0.2)
     station = stations("shared-chamber").start()

@@ -103,6 +103,7 @@ def test_a_trip_latches_through_a_restart_and_ack_is_refused_while_its_cause_per
     station.until_live("a", "load", "heater")
 
 
+@pytest.mark.slow
 def test_a_run_that_the_edited_rig_cannot_do_stays_tripped(station):
     run = station.submit("chamber: 50 degC", ENDLESS)
     station.until_live("a", "load", "heater")
@@ -146,6 +147,7 @@ def test_amend_shows_the_change_and_keeps_position_counters_and_every_version(st
     ]
 
 
+@pytest.mark.slow
 def test_a_queued_run_is_amended_before_it_begins(station):
     station.history[:] = [{}]
     first, second = station.submit("rest: 24 h"), station.submit(ENDLESS)

@@ -21,6 +21,11 @@ def test_the_shipped_example_loads():
     assert (settings.rig, settings.backup.keep, settings.dashboard.host) == ("rig.yaml", 14, "127.0.0.1")
 
 
+@pytest.mark.parametrize(("written", "zone"), [("utc", "UTC"), ("america/new york", "America/New_York")])
+def test_a_time_zone_is_read_as_people_type_it(load, written, zone):
+    assert load(f"timezone: {written}").settings.timezone == zone
+
+
 def test_the_database_is_the_files_then_the_environments_then_beside_the_file(load, tmp_path, monkeypatch):
     monkeypatch.delenv("ORCHESTRATOR_DB", raising=False)
     assert load("").db == str(tmp_path / "orchestrator.db")
@@ -42,6 +47,7 @@ def test_the_live_page_is_on_unless_turned_off(load, text, port):
     ("text", "words"),
     [
         ("timezone: Mars/Olympus", "timezone: this is not a time zone; write one like Europe/London"),
+        ("```", "found character '`' that cannot start any token"),
         ("digest_at: 25:00", "write it like 03:30"),
         ("disk_warning: 5", "write it like 2 GB"),
         ("backup: {folder: b, keep: 0}", "keep: must be greater than or equal to 1"),

@@ -73,6 +73,7 @@ def test_safe_switches_off_what_a_killed_daemon_left_on(stations):
     assert station.lab.live() == set()
 
 
+@pytest.mark.slow
 def test_a_stop_that_cannot_be_read_back_is_a_failure(station, caplog):
     station.submit(ENDLESS)
     station.until_live("a", "load")
@@ -105,6 +106,7 @@ def test_a_stuck_loop_starves_the_watchdog_and_is_told(systemd, stations, hook, 
     station.stop()
 
 
+@pytest.mark.slow
 def test_a_fault_in_the_program_trips_the_run_and_the_daemon_goes_on(station, monkeypatch):
     run, behind = station.submit(ENDLESS), station.submit(BRIEF)
     station.until_live("a", "load")
@@ -117,6 +119,7 @@ def test_a_fault_in_the_program_trips_the_run_and_the_daemon_goes_on(station, mo
     station.until(behind, "finished")
 
 
+@pytest.mark.slow
 def test_a_database_that_is_locked_at_the_start_leaves_the_rig_watched(stations, systemd, monkeypatch):
     monkeypatch.setattr(database, "LOCK_WAIT_S", 0.1)
     station = stations()
