@@ -1,6 +1,6 @@
 """What the benchmarks share."""
 
-import os
+import re
 import subprocess
 import time
 from dataclasses import dataclass
@@ -43,10 +43,14 @@ def usage_of(*arguments):
     process = subprocess.Popen(
         [*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     )
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
+    peak_kb = 0
+    while process.poll() is None:
+        # Not `ru_maxrss`, which starts from the size of the process that forked it.
+        if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text()):
+            peak_kb = int(found[1])
+        time.sleep(0.05)
     assert process.returncode == 0, arguments
-    return Usage(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6)
+    return Usage(time.perf_counter() - start, peak_kb * 1024 / 1e6)
 
 
 @cache
