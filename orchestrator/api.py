@@ -19,7 +19,7 @@ from sqlalchemy import Engine
 from orchestrator.results.health import Health, health
 from orchestrator.results.history import snapshot
 from orchestrator.results.summary import summary
-from orchestrator.results.tables import TABLES, read_table
+from orchestrator.results.tables import TABLES, read_sheet
 from orchestrator.store.database import open_database
 from orchestrator.store.runs import find_run
 
@@ -40,7 +40,7 @@ class StoredRun:
     def table(self, name: str, step: int | None = None) -> dict[str, NDArray[Any]]:
         """The columns of an exported table, as `pandas.DataFrame` takes them. Times are UTC."""
         with snapshot(self._engine) as connection:
-            sheet = read_table(connection, find_run(connection, str(self.id)), name, step)
+            sheet = read_sheet(connection, find_run(connection, str(self.id)), name, step)
             kinds, rows = sheet.columns.values(), iter(sheet.rows)
             parts = [[_array((), kind) for kind in kinds]]
             while batch := list(islice(rows, 20_000)):  # arrays take a tenth of the memory of rows

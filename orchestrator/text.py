@@ -24,45 +24,49 @@ _REPEATS = re.compile(rb"(.)\1+")  # such as a rule of dashes
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 
 
-class _Foreign(Exception):
-    """Text in a code page that cannot be told from others, such as Cyrillic or Chinese, at this line."""
-
-
 def read_text(path: Path | str, max_bytes: int) -> str:
-    """The file's text with `\\n` line ends. UTF-8, -16 and -32 are recognised; the rest is Windows-1252."""
-
-    def refusal(message: str, line: int = 0) -> BadInput:
-        return BadInput(Problem(str(path), line, message))
-
+    """The file's text, as `decode` gives it."""
+    name = str(path)
     try:
-        mode = Path(path).stat().st_mode
-        if stat.S_ISDIR(mode):
-            raise refusal("this is a folder; name a file in it")
-        if not stat.S_ISREG(mode):  # opening a pipe or a serial port could wait for ever
-            raise refusal("this is a pipe or a device; save the text as a file and name that")
+        status = Path(path).stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise _refusal(name, "this is a folder; name a file in it")
+        if not stat.S_ISREG(status.st_mode):  # opening a pipe or a serial port could wait for ever
+            raise _refusal(name, "this is a pipe or a device; save the text as a file and name that")
+        check_size(name, status.st_size, max_bytes)
         with Path(path).open("rb") as file:
-            data = file.read(max_bytes + 1)
+            data = file.read(max_bytes + 1)  # it may have grown
     except FileNotFoundError:
-        raise refusal("there is no such file") from None
+        raise _refusal(name, "there is no such file") from None
     except (OSError, ValueError) as error:
-        raise refusal(f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
-    if len(data) > max_bytes:
-        raise refusal(f"the file is larger than the limit of {max_bytes:,} bytes")
+        raise _refusal(name, f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
+    return decode(data, name, max_bytes)
+
+
+def check_size(name: str, size: int, max_bytes: int) -> None:
+    if size > max_bytes:
+        raise _refusal(name, f"the file is larger than the limit of {max_bytes:,} bytes")
+
+
+def decode(data: bytes, name: str, max_bytes: int) -> str:
+    """Text with `\\n` line ends. UTF-8, -16 and -32 are recognised; the rest is Windows-1252."""
+    check_size(name, len(data), max_bytes)
     try:
-        text = _decode(data)
-    except _Foreign as foreign:
-        message = "this is neither UTF-8 nor Western text, so its letters would be garbled; save it as UTF-8"
-        raise refusal(message, foreign.args[0]) from None
+        text = _characters(data, name)
     except UnicodeDecodeError:
-        raise refusal("this is not a text file, or it is damaged; save it as UTF-8 text") from None
+        raise _refusal(name, "this is not a text file, or it is damaged; save it as UTF-8 text") from None
     text = text.rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if control := _CONTROL.search(text):
         line = text.count("\n", 0, control.start()) + 1
-        raise refusal("this is not a text file, or it is damaged here; save it as UTF-8 text", line)
+        raise _refusal(name, "this is not a text file, or it is damaged here; save it as UTF-8 text", line)
     return text.lstrip("\ufeff")
 
 
-def _decode(data: bytes) -> str:
+def _refusal(name: str, message: str, line: int = 0) -> BadInput:
+    return BadInput(Problem(name, line, message))
+
+
+def _characters(data: bytes, name: str) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
@@ -74,5 +78,6 @@ def _decode(data: bytes) -> str:
         for number, line in enumerate(text.splitlines(), 1):
             raw = line.encode("utf-8", "surrogateescape")
             if _STRAY.search(line) and _FOREIGN.search(_REPEATS.sub(rb"\1", raw)):
-                raise _Foreign(number) from None
+                cause = "this is neither UTF-8 nor Western text, so its letters would be garbled"
+                raise _refusal(name, f"{cause}; save it as UTF-8", number) from None
         return _STRAY.sub(lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252"), text)

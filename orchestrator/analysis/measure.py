@@ -9,12 +9,9 @@ import numpy as np
 from orchestrator.analysis.excitation import Capture, Prbs, Tones
 from orchestrator.analysis.prbs import measure_prbs
 from orchestrator.analysis.pulse import measure_pulse, measure_two_pulse
-from orchestrator.analysis.recording import spectrum_of_waveform
 from orchestrator.analysis.sines import measure_sines
 from orchestrator.analysis.spectrum import Measurement
 from orchestrator.analysis.waveform import readable
-
-__all__ = ["METHODS", "Measurement", "measure", "spectrum_of_waveform"]
 
 METHODS = {
     "prbs": measure_prbs,

@@ -10,6 +10,7 @@ from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
 from orchestrator.campaign.units import shown
 from orchestrator.errors import BadInput, Problem
+from orchestrator.text import check_size
 
 MAX_BYTES = 256_000
 MAX_DEPTH = 40
@@ -45,8 +46,7 @@ class Node:
 
 def read_tree(text: str, name: str) -> tuple[Node, list[Problem]]:
     """The file's one document, and its repeated keys. Any other fault stops the reading with BadInput."""
-    if len(text) > MAX_BYTES:
-        raise BadInput(Problem(name, 0, f"the file is larger than the limit of {MAX_BYTES:,} bytes"))
+    check_size(name, len(text), MAX_BYTES)
     # Text pasted from a web page is indented with no-break spaces, which YAML would take for letters.
     text = re.sub("[\xa0\u2007\u202f]", " ", text.lstrip("\ufeff"))
     text = re.sub(r"(?<![ \t])[ \t]+(?=#|$)", lambda gap: gap[0].replace("\t", " "), text, flags=re.MULTILINE)

@@ -11,7 +11,8 @@ from sqlalchemy import select
 
 from orchestrator.analysis.excitation import Floats
 from orchestrator.engine.records import Sample
-from orchestrator.results.history import ROWS_AT_ONCE, Done, read_steps, samples_query, stream
+from orchestrator.results.history import ROWS_AT_ONCE, Done, read_steps, stream
+from orchestrator.results.samples import samples_query
 from orchestrator.results.tables import Columns, Selection, Sheet
 from orchestrator.store.tables import events
 

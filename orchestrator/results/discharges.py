@@ -10,7 +10,9 @@ from sqlalchemy import Connection
 from orchestrator.analysis.capacity import peukert
 from orchestrator.analysis.excitation import Floats
 from orchestrator.campaign.program import Battery
-from orchestrator.results.history import Done, before_step, cb_f, samples_query, stream
+from orchestrator.results.bulk import MONTH_H, cb_f
+from orchestrator.results.history import Done, stream
+from orchestrator.results.samples import before_step, samples_query
 from orchestrator.store.runs import Run
 
 FULL_SOC = 0.98
@@ -19,7 +21,6 @@ SAME_RATE = 1.2
 SAME_K = 8.0
 SHORTEST_REST_S = 48 * 3600.0  # until then a battery is still settling
 RESTS = ("rest", "soak", "chamber", "wait")
-MONTH_H = 730.0
 
 
 @dataclass(frozen=True)

@@ -1,28 +1,26 @@
 """Writes a run's tables as files, row by row, from one snapshot of the database."""
 
-import csv
-import io
 import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from datetime import UTC, datetime
-from itertools import islice
+from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from sqlalchemy import Engine
 
 from orchestrator.errors import BadInput, Failure
 from orchestrator.results.bdf import battery_data, is_number
-from orchestrator.results.history import samples_query, snapshot, stream
-from orchestrator.results.tables import Rows, Selection, Sheet, known_table, read_table, select_run
+from orchestrator.results.history import snapshot, stream
+from orchestrator.results.samples import samples_query
+from orchestrator.results.tables import Rows, Selection, known_table, read_sheet, select_run
+from orchestrator.results.writers import write_csv, write_parquet, write_text
 from orchestrator.store.runs import Run, find_run
 from orchestrator.store.tables import spectra
 
 ONLY_TABLE = {"bdf": "samples", "tvi": "samples", "impedance": "spectra"}
 ENDINGS = {".bdf.csv": "bdf", ".bdf.parquet": "bdf", ".bdf": "bdf", ".parquet": "parquet", ".tvi": "tvi"}
-PARQUET_ROWS = 50_000  # in each row group
 
 
 def export(
@@ -45,22 +43,25 @@ def export(
     with snapshot(engine) as connection:
         run = find_run(connection, which)
         chosen = select_run(connection, run, step)
-        if form == "tvi":
-            samples = stream(connection, samples_query(connection, run, step))
-            points = ((seconds, volts, amps) for _, seconds, _, volts, amps, _, _ in samples)
-            with _destination(engine, output) as file:
-                _write_text(file, (each for each in points if all(map(is_number, each))), "\t")
-        elif form == "impedance":
-            lines = _one_spectrum(chosen)
-            with _destination(engine, output) as file:
-                _write_text(file, lines, ",")
-        else:
-            sheet = battery_data(chosen) if form == "bdf" else read_table(connection, run, table, step)
-            binary = form == "parquet" or (form == "bdf" and name.endswith(".parquet"))
-            write = _write_parquet if binary else _write_csv
-            with _destination(engine, output) as file:
-                write(file, sheet)
+        write = _writer(chosen, table, form, name)
+        with _destination(engine, output) as file:
+            write(file)
     return run
+
+
+def _writer(chosen: Selection, table: str, form: str, name: str) -> Callable[[IO[bytes]], None]:
+    """Whatever can be refused is refused here, before a file is opened."""
+    if form == "tvi":
+        samples = stream(chosen.connection, samples_query(chosen.connection, chosen.run, chosen.step))
+        points = ((seconds, volts, amps) for _, seconds, _, volts, amps, _, _ in samples)
+        complete = (each for each in points if all(map(is_number, each)))
+        return partial(write_text, rows=complete, separator="\t")
+    if form == "impedance":
+        return partial(write_text, rows=_one_spectrum(chosen), separator=",")
+    if form == "bdf":
+        return partial(write_parquet if name.endswith(".parquet") else write_csv, sheet=battery_data(chosen))
+    sheet = read_sheet(chosen.connection, chosen.run, table, chosen.step)
+    return partial(write_parquet if form == "parquet" else write_csv, sheet=sheet)
 
 
 def format_of(form: str | None, output: Path | None) -> str:
@@ -85,67 +86,6 @@ def _one_spectrum(chosen: Selection) -> Rows:
         heading,
         *((row.frequency_hz, row.real_ohm, row.imag_ohm) for row in stream(chosen.connection, query)),
     ]
-
-
-def _iso(unix_s: float) -> str:
-    return datetime.fromtimestamp(unix_s, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
-
-
-def _text(words: str) -> str:
-    """A spreadsheet runs a cell that begins like a formula, unless an apostrophe comes first."""
-    words = words.replace("\r\n", "\n").replace("\r", "\n")  # the writer would not quote a lone return
-    return f"'{words}" if words.lstrip().startswith(("=", "+", "-", "@")) else words
-
-
-def _write_csv(file: IO[bytes], sheet: Sheet) -> None:
-    spell: dict[type, Callable[[Any], str]] = {
-        datetime: _iso,
-        str: _text,
-        bool: ("false", "true").__getitem__,
-    }
-    spelled = [(index, spell[kind]) for index, kind in enumerate(sheet.columns.values()) if kind in spell]
-
-    def lines() -> Iterator[list[Any]]:
-        yield [_text(name) for name in sheet.columns]
-        for row in sheet.rows:
-            cells = [cell if cell == cell else None for cell in row]  # NaN is an empty cell, like NULL
-            for index, write in spelled:
-                if cells[index] is not None:
-                    cells[index] = write(cells[index])
-            yield cells
-
-    _write_text(file, lines(), ",")
-
-
-def _write_text(file: IO[bytes], rows: Any, separator: str) -> None:
-    rows = iter(rows)
-    while batch := list(islice(rows, 2000)):
-        text = io.StringIO()
-        csv.writer(text, delimiter=separator, lineterminator="\n").writerows(batch)
-        file.write(text.getvalue().encode(errors="replace"))
-
-
-def _write_parquet(file: IO[bytes], sheet: Sheet) -> None:
-    try:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-    except ImportError:
-        raise Failure("Parquet needs pyarrow: install this package with its [parquet] extra") from None
-
-    types = {int: pa.int64(), float: pa.float64(), str: pa.string(), bool: pa.bool_()}
-    types[datetime] = pa.timestamp("us", "UTC")
-    schema, rows = pa.schema([(name, types[kind]) for name, kind in sheet.columns.items()]), iter(sheet.rows)
-    with pq.ParquetWriter(file, schema, compression="zstd") as writer:
-        while batch := list(islice(rows, PARQUET_ROWS)):
-            columns = [
-                [round(each * 1e6) for each in column] if kind is datetime else column
-                for column, kind in zip(zip(*batch, strict=True), sheet.columns.values(), strict=True)
-            ]
-            arrays = [
-                pa.array(each, kind, from_pandas=True)
-                for each, kind in zip(columns, schema.types, strict=True)
-            ]
-            writer.write_table(pa.table(arrays, schema=schema))
 
 
 @contextmanager
@@ -177,15 +117,15 @@ def replacing(engine: Engine, output: Path) -> Iterator[IO[bytes]]:
         raise BadInput(f"{output}: there is no folder {output.parent}")
     if _is_database(engine, target):
         raise BadInput(f"{output}: this is a database, or part of one; name another file")
-    partial = target.with_name(f".{target.name[:100]}.{os.getpid()}.partial")
+    unfinished = target.with_name(f".{target.name[:100]}.{os.getpid()}.partial")
     try:
-        with partial.open("wb") as file:
+        with unfinished.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(target)
+        unfinished.replace(target)
     finally:
-        partial.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)
 
 
 def _is_database(engine: Engine, path: Path) -> bool:

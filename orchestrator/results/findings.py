@@ -1,6 +1,5 @@
 """A run's health in full, for the terminal or as JSON."""
 
-import json
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 
@@ -9,18 +8,25 @@ from sqlalchemy import Engine
 
 from orchestrator.results.estimates import Calibration, calibration
 from orchestrator.results.health import Health, health
-from orchestrator.results.summary import cell, grid, printable, simulated, terminal
+from orchestrator.results.terminal import grid, plain_console, printable
 from orchestrator.results.trends import Trend
-from orchestrator.results.wording import counted, strict
+from orchestrator.results.wording import (
+    cell,
+    group_name,
+    peukert_line,
+    self_discharge_line,
+    simulated,
+    strict_json,
+)
 
 
 def print_health(engine: Engine, run_ids: Sequence[int], as_json: bool) -> None:
     """Of the first run. All of them calibrate the estimator."""
     found, estimator = health(engine, run_ids[0]), calibration(engine, run_ids)
     if as_json:
-        print(json.dumps(strict(asdict(found) | {"estimator": asdict(estimator)}), indent=2, allow_nan=False))
+        print(strict_json(asdict(found) | {"estimator": asdict(estimator)}))
         return
-    console = terminal()
+    console = plain_console()
     for part in _parts(found, estimator):
         console.print(printable(part) if isinstance(part, str) else part)
 
@@ -30,13 +36,13 @@ def _parts(found: Health, estimator: Calibration) -> Iterator[str | Table]:
     yield f"Run {found.run} ({found.name}): {cycles}{simulated(found.simulated)}"
     yield f"{found.end_of_life.verdict} The limit is {cell(found.end_of_life_ah)} Ah."
     if onset := found.onset:
-        yield f"Failure sets in at {counted(onset.counters or {'group': onset.group_count})}: {onset.reason}."
+        yield f"Failure sets in at {group_name(onset.counters, onset.group_count)}: {onset.reason}."
     elif found.trend:
         yield "No onset of failure has been seen."
     if found.peukert_exponent is not None:
-        yield f"Peukert exponent: {found.peukert_exponent:.3f}"
+        yield peukert_line(found.peukert_exponent)
     if leak := found.self_discharge:
-        yield f"Self-discharge: Rd {cell(leak.resistance_ohm)} Ω, or {leak.per_month:.1%} a month"
+        yield self_discharge_line(leak.resistance_ohm, leak.per_month)
     if found.groups:
         yield _groups(found)
     if found.trend:

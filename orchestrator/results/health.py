@@ -11,6 +11,7 @@ from sqlalchemy import Connection, Engine
 from orchestrator.analysis.fade import Forecast, forecast
 from orchestrator.analysis.spectrum import Spectrum
 from orchestrator.campaign.program import Battery
+from orchestrator.results.bulk import cb_f
 from orchestrator.results.discharges import (
     SHORTEST_REST_S,
     SelfDischarge,
@@ -20,9 +21,11 @@ from orchestrator.results.discharges import (
     self_discharge,
 )
 from orchestrator.results.groups import Pass, split
-from orchestrator.results.history import Done, before_step, cb_f, read_steps, snapshot
+from orchestrator.results.history import AMOUNTS, Done, read_steps, snapshot
 from orchestrator.results.measured import Measured, read_measured, read_spectra
+from orchestrator.results.samples import before_step
 from orchestrator.results.trends import Onset, Trend, find_onset, reference_trend
+from orchestrator.results.wording import group_name
 from orchestrator.store.campaigns import program_of
 from orchestrator.store.runs import Run, find_run
 
@@ -80,6 +83,10 @@ class Group(Span):
 
     group_count: int
     points: tuple[Point, ...]
+
+    @property
+    def name(self) -> str:
+        return group_name(self.counters, self.group_count)
 
     def at(self, label: str) -> Point | None:
         return next((point for point in self.points if point.label == label), None)
@@ -155,14 +162,13 @@ def _check(steps: Sequence[Done]) -> Done | None:
 
 def _span(steps: Sequence[Done], battery: Battery, bulk_f: Mapping[int, float]) -> dict[str, Any]:
     check = _check(steps)
-    amounts = ("charge_ah", "discharge_ah", "charge_wh", "discharge_wh")
     discharges = [each for each in steps if each.direction < 0]
     return {
         "cycle_count": discharges[-1].cycle_count if discharges else steps[-1].cycle_count,
         "first_step": steps[0].step,
         "last_step": steps[-1].step,
         "started": steps[0].started,
-        **{name: sum(getattr(each, name) for each in steps) for name in amounts},
+        **{name: sum(getattr(each, name) for each in steps) for name in AMOUNTS},
         "capacity_ah": check and check.capacity_ah,
         "soh": check and (check.capacity_ah or 0.0) / battery.capacity_ah,
         "cb_f": check and bulk_f.get(check.step),

@@ -5,22 +5,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import Connection, Engine, Row, Select, bindparam, select, text
+from sqlalchemy import Connection, Engine, Row, Select, select
 from sqlalchemy.exc import SQLAlchemyError
 
-from orchestrator.analysis.circuits import bulk_capacitance
 from orchestrator.analysis.measure import METHODS
 from orchestrator.campaign.program import Battery
 from orchestrator.errors import Failure
 from orchestrator.store.database import describe, reason
-from orchestrator.store.runs import Run
-from orchestrator.store.tables import IN_HAND, samples, steps
+from orchestrator.store.tables import IN_HAND, steps
 
+AMOUNTS = ("charge_ah", "discharge_ah", "charge_wh", "discharge_wh")
 SMALLEST_MOVE = 0.005  # of the rated capacity; a step that moves less neither charges nor discharges
 NEARLY_FULL = 0.03
 ROWS_AT_ONCE = 2000
-# Open-circuit voltage when full over the end voltage: 12.846 V over 10.5 V, and 4.2 V over 3.0 V.
-FULL_OVER_EMPTY = {"lead-acid": 1.2234, "lithium-ion": 1.4}
 
 Record = Row[*tuple[Any, ...]]
 
@@ -99,51 +96,3 @@ def read_steps(connection: Connection, run_id: int, battery: Battery) -> Iterato
         stood_s = 0.0 if direction or "charge" in row.kind else stood_s + row.duration_s
         if row.capacity_ah and not row.flags:
             capacity_ah = row.capacity_ah
-
-
-# Samples have no index by step, which would double their size, but are in step order. So this bisects.
-_FIRST_SAMPLE = text("""
-    WITH RECURSIVE span (low, high) AS (
-        SELECT CAST(1 AS BIGINT), CAST(:count AS BIGINT) + 1
-        UNION ALL
-        SELECT CASE WHEN step < :step THEN number + 1 ELSE low END,
-               CASE WHEN step < :step THEN high ELSE number END
-        FROM span JOIN samples ON run = :run AND number = (low + high) / 2
-        WHERE low < high
-    )
-    SELECT max(low) FROM span""")
-_SAMPLE = select(samples).where(samples.c.run == bindparam("run"), samples.c.number == bindparam("number"))
-
-
-def first_sample(connection: Connection, run: Run, step: int) -> int:
-    """The number of the first sample of this step or a later one."""
-    return int(connection.scalar(_FIRST_SAMPLE, {"run": run.id, "count": run.samples, "step": step}))
-
-
-def samples_query(connection: Connection, run: Run, step: int | None) -> Select[*tuple[Any, ...]]:
-    names = ("time", "elapsed_s", "step", "voltage_v", "current_a", "battery_degc", "chamber_degc")
-    query = select(*samples.c[names]).where(samples.c.run == run.id).order_by(samples.c.number)
-    if step is None:
-        return query
-    first, after = first_sample(connection, run, step), first_sample(connection, run, step + 1)
-    return query.where(samples.c.number >= first, samples.c.number < after)
-
-
-def before_step(connection: Connection, run: Run, step: int) -> Record | None:
-    """The reading with which the step before ended."""
-    number = max(first_sample(connection, run, step) - 1, 1)
-    return connection.execute(_SAMPLE, {"run": run.id, "number": number}).first()
-
-
-def cb_f(battery: Battery, capacity_ah: float, before: Record | None = None) -> float:
-    """Voc is the reading `before` the discharge, if that was of a full battery at rest."""
-    full_v = full_voltage(battery)
-    if before and before.voltage_v and before.current_a is not None:
-        resting = abs(before.current_a) < battery.capacity_ah / 200
-        if resting and abs(before.voltage_v / full_v - 1) < 0.04:  # higher is a charger, lower is not full
-            full_v = before.voltage_v
-    return bulk_capacitance(capacity_ah, full_v, battery.end_of_discharge_v)
-
-
-def full_voltage(battery: Battery) -> float:
-    return battery.end_of_discharge_v * FULL_OVER_EMPTY[battery.chemistry]

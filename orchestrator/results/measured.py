@@ -8,19 +8,13 @@ from itertools import groupby
 import numpy as np
 from sqlalchemy import Connection, select
 
-from orchestrator.analysis.fit import Parameter
+from orchestrator.analysis.fit import Fit, Parameter
 from orchestrator.analysis.spectrum import Spectrum
 from orchestrator.results.history import Done
 from orchestrator.store.tables import fits, measurements, spectra
 
 # After each of these the capture begins afresh.
-HARMLESS = frozenset({"paused", "gap", "tripped", "stopped", "restarted", "amended", "ceiling"})
-
-
-@dataclass(frozen=True)
-class Fitted:
-    residual: float  # relative rms
-    parameters: dict[str, Parameter]
+HARMLESS = frozenset({"paused", "gap", "tripped", "amended", "ceiling"})
 
 
 @dataclass(frozen=True)
@@ -32,7 +26,7 @@ class Measured:
     mode: str
     soc: float
     values: dict[str, float]  # the columns of the `measurements` table that it has
-    fits: dict[str, Fitted]  # by circuit
+    fits: dict[str, Fit]  # by circuit
     flags: tuple[str, ...]
 
     @property
@@ -47,9 +41,9 @@ class Measured:
 
 def read_measured(connection: Connection, run_id: int, steps: Sequence[Done]) -> dict[int, Measured]:
     """Those of these steps that have been analysed, by number."""
-    fitted: dict[int, dict[str, Fitted]] = defaultdict(dict)
+    fitted: dict[int, dict[str, Fit]] = defaultdict(dict)
     for fit in connection.execute(select(fits).filter_by(run=run_id).order_by(*fits.primary_key)):
-        circuit = fitted[fit.step].setdefault(fit.model, Fitted(fit.residual, {}))
+        circuit = fitted[fit.step].setdefault(fit.model, Fit({}, fit.residual))
         circuit.parameters[fit.parameter] = Parameter(fit.value, fit.stderr, fit.determined)
     rows = {row.step: row for row in connection.execute(select(measurements).filter_by(run=run_id))}
     return {

@@ -12,15 +12,17 @@ from sqlalchemy.exc import IntegrityError, SQLAlchemyError
 from orchestrator.analysis.circuits import PUBLISHED
 from orchestrator.analysis.fit import Fit, fit
 from orchestrator.analysis.kramers_kronig import kramers_kronig
-from orchestrator.analysis.measure import Measurement, measure
+from orchestrator.analysis.measure import measure
+from orchestrator.analysis.spectrum import Measurement
 from orchestrator.campaign.program import Battery
 from orchestrator.errors import BadInput
-from orchestrator.results.discharges import MONTH_H
+from orchestrator.results.bulk import cb_f, rd_ohm
 from orchestrator.results.groups import split
-from orchestrator.results.history import Record, before_step, cb_f, full_voltage, read_steps, snapshot
+from orchestrator.results.history import Record, read_steps, snapshot
 from orchestrator.results.measured import read_measured
+from orchestrator.results.samples import before_step
 from orchestrator.results.trends import find_onset, reference_trend
-from orchestrator.results.wording import counted, figures
+from orchestrator.results.wording import figures, flagged, group_name
 from orchestrator.store.campaigns import program_of
 from orchestrator.store.captures import read_captures
 from orchestrator.store.runs import Run, add_event, find_run
@@ -28,7 +30,6 @@ from orchestrator.store.tables import IN_HAND, captures, events, fits, measureme
 
 log = logging.getLogger(__name__)
 
-MONTHLY_LOSS = 0.03  # gives Rd, which lies so far below the band that its exact value changes no fit
 CONSTANT_PHASE = "R0-CPE0"
 
 
@@ -102,7 +103,7 @@ def _held(connection: Connection, run: Run, battery: Battery, step: int) -> dict
     check = connection.execute(checks.order_by(steps.c.step.desc()).limit(1)).first()
     capacity_ah = check.capacity_ah if check else battery.capacity_ah
     return {
-        "Rd": full_voltage(battery) * MONTH_H / (MONTHLY_LOSS * battery.capacity_ah),
+        "Rd": rd_ohm(battery),
         "Cb": cb_f(battery, capacity_ah, check and before_step(connection, run, check.step)),
     }
 
@@ -135,9 +136,7 @@ def _store(
         connection.execute(fits.insert(), rows)
     if not told:
         what = " ".join(filter(None, (step.label, step.kind, found.mode * (step.kind == "prbs"))))
-        words = f"{what}: {figures(found.values) or 'no result'}" + f" (flagged: {', '.join(flags)})" * bool(
-            flags
-        )
+        words = f"{what}: {figures(found.values) or 'no result'}{flagged(flags)}"
         about = {"step": step.step, "counters": step.counters, "label": step.label, "mode": found.mode}
         kind = "pulse" if found.mode == "pulse" else "impedance"
         add_event(connection, run, kind, words, **about, flags=flags, **found.values)
@@ -158,7 +157,7 @@ def _announce_onset(engine: Engine, run: Run, battery: Battery) -> None:
             measurements.update().filter_by(run=run.id, step=onset.step).values(step=onset.step)
         )
         if not connection.scalar(announced):
-            where = counted(onset.counters) or f"group {onset.group_count}"
+            where = group_name(onset.counters, onset.group_count)
             add_event(
                 connection, run, "onset", f"failure sets in at {where}: {onset.reason}", **asdict(onset)
             )

@@ -4,22 +4,30 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
-from rich import box
 from rich.console import Console
 from rich.table import Table
-from rich.text import Text
 from sqlalchemy import Connection, Engine, func, select
 
 from orchestrator.results.health import Group, Health, assess
-from orchestrator.results.history import snapshot
+from orchestrator.results.history import AMOUNTS, snapshot
 from orchestrator.results.measured import read_spectra
-from orchestrator.results.wording import counted, duration, figures, significant, strict
+from orchestrator.results.terminal import grid, plain_console, printable
+from orchestrator.results.wording import (
+    cell,
+    counted,
+    duration,
+    figures,
+    flagged,
+    group_name,
+    peukert_line,
+    self_discharge_line,
+    simulated,
+    strict,
+)
 from orchestrator.store.runs import find_run
 from orchestrator.store.tables import IN_HAND, events, steps
 
-AMOUNTS = ("charge_ah", "discharge_ah", "charge_wh", "discharge_wh")
 MARGIN = ("step", "label", "duration_s", "discharge_ah", "ended_by")
-MOST_ROWS = 24
 MOST_LABELS = 4
 MOST_LINES = 5
 
@@ -102,10 +110,7 @@ def _sequences(connection: Connection, health: Health) -> list[dict[str, Any]]:
             "flags": each.flags,
             "lowest_hz": float(spectra[each.step].frequency_hz[0]),
             "modulus_ohm": float(abs(spectra[each.step].impedance_ohm[0])),
-            "fits": {
-                circuit: {name: value.value for name, value in fit.parameters.items() if value.determined}
-                for circuit, fit in each.fits.items()
-            },
+            "fits": {circuit: fit.determined for circuit, fit in each.fits.items()},
         }
         for label, each in found[0]
         if each.step in spectra
@@ -126,13 +131,8 @@ def _group(group: Group) -> dict[str, Any]:
     }
 
 
-def terminal() -> Console:
-    """Prints a user's text as it is."""
-    return Console(markup=False, emoji=False, highlight=False)
-
-
 def print_summary(summary: dict[str, Any], console: Console | None = None) -> None:
-    console = console or terminal()
+    console = console or plain_console()
 
     def say(line: str, style: str = "") -> None:
         console.print(
@@ -155,33 +155,6 @@ def print_summary(summary: dict[str, Any], console: Console | None = None) -> No
         console.print(table)
     for line in _findings(summary):
         say(line)
-
-
-def simulated(it_is: bool) -> str:
-    return " (simulated battery, not measurements)" * it_is
-
-
-def printable(words: str) -> str:
-    """Without the control characters that a terminal would obey."""
-    return "".join(each if each.isprintable() else " " for each in words)
-
-
-def grid(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
-    """Columns that are empty throughout are left out, as is the middle of a long table."""
-    if len(rows) > MOST_ROWS:
-        rows = [*rows[: MOST_ROWS // 2], ["…", *[""] * (len(header) - 1)], *rows[-MOST_ROWS // 2 :]]
-    used = [index for index in range(len(header)) if any(row[index] for row in rows)]
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for index in used:
-        side: Any = "left" if header[index] == "flags" else "right"
-        table.add_column(Text(printable(header[index])), justify=side, overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(printable(row[index])) for index in used))
-    return table
-
-
-def cell(value: float | None, scale: float = 1.0) -> str:
-    return "" if value is None else significant(value * scale)
 
 
 def _table(groups: Sequence[dict[str, Any]]) -> Table | None:
@@ -226,8 +199,7 @@ def _sequence_lines(sequences: Sequence[dict[str, Any]]) -> Iterator[str]:
 def _findings(summary: dict[str, Any]) -> Iterator[str]:
     for each in (*summary["pulses"][-MOST_LINES:], *summary["sweeps"][-MOST_LINES:]):
         where = ", ".join(filter(None, (f"step {each['step']}", counted(each["counters"]))))
-        flags = f" (flagged: {', '.join(each['flags'])})" * bool(each["flags"])
-        yield f"{each['label']} ({where}): {figures(each) or 'no result'}{flags}"
+        yield f"{each['label']} ({where}): {figures(each) or 'no result'}{flagged(each['flags'])}"
     yield from _sequence_lines(summary["sequences"])
     for each in summary["margin_tests"][-MOST_LINES:]:
         verdict = {"time": "held to the end", "voltage_below": "FELL to the charger's voltage"}
@@ -237,11 +209,11 @@ def _findings(summary: dict[str, Any]) -> Iterator[str]:
             f"after {duration(each['duration_s'])} and {cell(each['discharge_ah'])} Ah"
         )
     if (exponent := summary["peukert_exponent"]) is not None:
-        yield f"Peukert exponent: {exponent:.3f}"
+        yield peukert_line(exponent)
     if leak := summary["self_discharge"]:
-        yield f"Self-discharge: Rd {cell(leak['resistance_ohm'])} Ω, or {leak['per_month']:.1%} a month"
+        yield self_discharge_line(leak["resistance_ohm"], leak["per_month"])
     if onset := summary["onset"]:
-        where = counted(onset["counters"] or {"group": onset["group_count"]})
+        where = group_name(onset["counters"], onset["group_count"])
         yield f"Failure sets in at {where}: {onset['reason']}"
     if summary["end_of_life"]["end_of_life_cycle"] is not None:
         yield summary["end_of_life"]["verdict"]

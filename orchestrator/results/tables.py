@@ -15,7 +15,8 @@ from orchestrator.analysis.excitation import Capture
 from orchestrator.campaign.program import Battery
 from orchestrator.errors import BadInput, Failure
 from orchestrator.results.health import assess
-from orchestrator.results.history import Done, read_steps, samples_query, stream
+from orchestrator.results.history import Done, read_steps, stream
+from orchestrator.results.samples import samples_query
 from orchestrator.results.wording import strict
 from orchestrator.store import tables as stored
 from orchestrator.store.campaigns import program_of
@@ -85,7 +86,7 @@ class Selection:
         return Sheet(columns, (tuple(get(record) for get in getters) for record in records))
 
 
-def read_table(connection: Connection, run: Run, name: str, step: int | None = None) -> Sheet:
+def read_sheet(connection: Connection, run: Run, name: str, step: int | None = None) -> Sheet:
     """One of TABLES, whole or for one step, with `simulated` as its last column."""
     sheet = TABLES[known_table(name)](select_run(connection, run, step))
     return Sheet(sheet.columns | {"simulated": bool}, ((*row, run.simulated) for row in sheet.rows))

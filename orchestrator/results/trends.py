@@ -73,7 +73,7 @@ def find_onset(trend: Trend | None) -> Onset | None:
 def _parameters(measured: Measured) -> dict[str, float]:
     found = {name: measured.values[key] for key, name in PULSE_PARAMETERS.items() if key in measured.values}
     if fitted := next((measured.fits[name] for name in CIRCUITS if name in measured.fits), None):
-        found |= {name: each.value for name, each in fitted.parameters.items() if each.determined}
+        found |= fitted.determined
     return found
 
 

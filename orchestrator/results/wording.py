@@ -1,7 +1,8 @@
 """Results in words and in strict JSON."""
 
+import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 # Each quantity's name in a sentence, its scale and its unit.
@@ -29,8 +30,32 @@ def significant(value: float) -> str:
     return f"{value:.{max(2 - math.floor(math.log10(abs(value) or 1)), 0)}f}"
 
 
+def cell(value: float | None, scale: float = 1.0) -> str:
+    return "" if value is None else significant(value * scale)
+
+
 def counted(counters: Mapping[str, int]) -> str:
     return ", ".join(f"{name} {count}" for name, count in counters.items())
+
+
+def group_name(counters: Mapping[str, int], group_count: int) -> str:
+    return counted(counters) or f"group {group_count}"
+
+
+def flagged(flags: Sequence[str]) -> str:
+    return f" (flagged: {', '.join(flags)})" if flags else ""
+
+
+def simulated(it_is: bool) -> str:
+    return " (simulated battery, not measurements)" * it_is
+
+
+def peukert_line(exponent: float) -> str:
+    return f"Peukert exponent: {exponent:.3f}"
+
+
+def self_discharge_line(resistance_ohm: float, per_month: float) -> str:
+    return f"Self-discharge: Rd {significant(resistance_ohm)} Ω, or {per_month:.1%} a month"
 
 
 def duration(seconds: float) -> str:
@@ -47,3 +72,7 @@ def strict(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def strict_json(value: Any) -> str:
+    return json.dumps(strict(value), indent=2, allow_nan=False)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from orchestrator.analysis.excitation import Prbs
-from orchestrator.analysis.measure import spectrum_of_waveform
+from orchestrator.analysis.recording import spectrum_of_waveform
 from orchestrator.errors import BadInput
 from tests.analysis.batteries import RANDLES, response, staircase, true_impedance, worst_error
 

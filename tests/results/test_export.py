@@ -10,7 +10,7 @@ from orchestrator.errors import BadInput, Failure
 from orchestrator.results import export as exports
 from orchestrator.results.history import snapshot
 from orchestrator.results.measurements import analyse_pending
-from orchestrator.results.tables import TABLES, read_table
+from orchestrator.results.tables import TABLES, read_sheet
 from orchestrator.store import tables
 from orchestrator.store.runs import find_run
 from tests.analysis.batteries import AGING, daq_step, true_impedance
@@ -176,7 +176,7 @@ def test_a_snapshot_neither_sees_nor_holds_up_a_writer(where, run):
     with snapshot(run.engine) as connection:
         found = find_run(connection, str(writer.id))
         writer.discharge(10, counters={"late": 1})
-        counts = [len(list(read_table(connection, found, name).rows)) for name in ("steps", "samples")]
+        counts = [len(list(read_sheet(connection, found, name).rows)) for name in ("steps", "samples")]
     assert counts == [1, 3]
 
 

@@ -15,7 +15,8 @@ from orchestrator.analysis.excitation import Floats
 from orchestrator.analysis.fade import forecast, sound
 from orchestrator.analysis.fit import fit as fit_circuit
 from orchestrator.analysis.kramers_kronig import kramers_kronig
-from orchestrator.analysis.measure import spectrum_of_waveform
+from orchestrator.analysis.measure import NOISY_COHERENCE
+from orchestrator.analysis.recording import spectrum_of_waveform
 from orchestrator.analysis.spectrum import Spectrum
 from orchestrator.errors import BadInput
 from orchestrator.results.reader.capacities import read_capacities
@@ -96,9 +97,9 @@ def spectrum(path: Path, hints: Hints, frequencies_hz: Sequence[float] | None) -
     z = found.impedance_ohm
     columns = [found.frequency_hz, z.real, z.imag, np.abs(z), np.angle(z, deg=True), found.coherence]
     rows = np.column_stack(columns).tolist()
-    if doubtful := int((found.coherence < 0.9).sum()):
+    if doubtful := int((found.coherence < NOISY_COHERENCE).sum()):
         source.notes.append(
-            f"Coherence is under 0.9 at {doubtful} of {len(rows)} points: do not trust those."
+            f"Coherence is under {NOISY_COHERENCE} at {doubtful} of {len(rows)} points: do not trust those."
         )
     if np.ptp(log.voltage_v) > 0.2 * abs(log.voltage_v.mean()) > 0.2:
         source.notes.append("The voltage swings by over a fifth: no impedance describes so large a signal.")

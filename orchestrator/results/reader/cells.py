@@ -91,9 +91,13 @@ def _moment(cell: str, day_first: bool) -> float:
     if ":" not in cell:
         return math.nan
     try:
-        stamp = datetime.fromisoformat(cell)
+        return _iso_moment(cell)
     except ValueError:
         return _local_moment(_bare(cell), day_first)
+
+
+def _iso_moment(cell: str) -> float:
+    stamp = datetime.fromisoformat(cell)
     return stamp.replace(tzinfo=stamp.tzinfo or UTC).timestamp()
 
 
@@ -103,8 +107,7 @@ def _local_moment(cell: str, day_first: bool) -> float:
         return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
     try:
         if not (match := _STAMP.fullmatch(cell)):
-            stamp = datetime.fromisoformat(cell.upper().removesuffix(" UTC"))
-            return stamp.replace(tzinfo=stamp.tzinfo or UTC).timestamp()
+            return _iso_moment(cell.upper().removesuffix(" UTC"))
         a, b, c, hour, minute = map(int, match.groups()[:5])
         day_first = day_first or cell[len(match[1])] == "."  # nobody writes month.day.year
         year, month, day = (a, b, c) if len(match[1]) == 4 else (c, b, a) if day_first else (c, a, b)
@@ -116,7 +119,7 @@ def _local_moment(cell: str, day_first: bool) -> float:
         return math.nan
 
 
-def directions(cells: Sequence[str]) -> Floats:
+def states(cells: Sequence[str]) -> Floats:
     """A cycler's word for what it is doing: -1 for a discharge, 1 for a charge, else 0."""
     words = {cell: cell.strip().lower() for cell in set(cells)}
     discharges = {cell for cell, word in words.items() if re.search("^d$|dch|disch", word)}

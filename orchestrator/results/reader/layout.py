@@ -3,16 +3,15 @@
 import csv
 import gzip
 import re
-import tempfile
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 from orchestrator.errors import BadInput, Problem
 from orchestrator.results.reader.cells import is_blank, is_value
-from orchestrator.text import read_text
+from orchestrator.text import decode, read_text
 
 MAX_BYTES = 512 * 2**20  # a year of samples, one every ten seconds, is about half of this
 MAX_LINE = 10_000  # characters
@@ -37,16 +36,10 @@ def load(path: Path) -> str:
     if suffix != ".gz" or not path.is_file():
         return read_text(path, MAX_BYTES)
     try:
-        with gzip.open(path) as packed, tempfile.TemporaryDirectory() as folder:
-            unpacked = Path(folder, "table")
-            unpacked.write_bytes(packed.read(MAX_BYTES + 1))
-            return read_text(unpacked, MAX_BYTES)
+        with gzip.open(path) as packed:
+            return decode(packed.read(MAX_BYTES + 1), str(path), MAX_BYTES)
     except (OSError, EOFError, zlib.error) as error:
         raise BadInput(Problem(str(path), 0, f"cannot be unpacked as gzip: {error}")) from None
-    except BadInput as error:
-        raise BadInput(
-            *(replace(p, file=str(path)) for p in error.problems if isinstance(p, Problem))
-        ) from None
 
 
 def lines(file: str, text: str) -> Iterator[tuple[int, str]]:

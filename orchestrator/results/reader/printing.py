@@ -1,12 +1,11 @@
 """An answer about a file, as strict JSON or as plain text."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from orchestrator.results.reader.source import Source
-from orchestrator.results.wording import strict
+from orchestrator.results.wording import strict_json
 
 
 @dataclass(frozen=True)
@@ -16,7 +15,7 @@ class Answer:
     sources: Sequence[Source]
 
     def json(self) -> str:
-        return json.dumps(strict(self.data), indent=2, allow_nan=False)
+        return strict_json(self.data)
 
     def text(self) -> str:
         return "\n\n".join(["\n".join(self.lines), *map(_how_read, self.sources)])

@@ -191,7 +191,7 @@ def _parsers(
             source.notes.append(f"The comma in {comma} was taken to mark decimals, not thousands.")
     parsers: dict[str, Parser] = {q: partial(cells.numbers, mark=marks.get(q) or usual) for q in sample}
     if "state" in sample:
-        parsers["state"] = cells.directions
+        parsers["state"] = cells.states
     if cells.is_clock(sample.get("time", [])):
         if not (clock := cells.clock_reader(sample["time"], hints.units.get("time"))):
             raise source.refusal(

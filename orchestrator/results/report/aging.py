@@ -8,11 +8,11 @@ import numpy as np
 
 from orchestrator.results.discharges import from_full
 from orchestrator.results.health import END_OF_LIFE_SOH, Health
-from orchestrator.results.report.evidence import Evidence, group_name
+from orchestrator.results.report.evidence import Evidence
 from orchestrator.results.report.markup import SHORT_TABLE, Html, fold, table, tag
 from orchestrator.results.report.plot import BLUE, GREEN, GREY, INK, VERMILION, Mark, Series, plot
 from orchestrator.results.report.timeline import thin
-from orchestrator.results.summary import cell
+from orchestrator.results.wording import cell
 
 BUCKETS = 400
 # Each parameter's caption and scale. Rd and Cb are held in the fits, so they say nothing new.
@@ -37,7 +37,7 @@ def capacity(found: Evidence) -> Iterator[Html]:
         yield tag("div.plots", small)
     rows = [
         (
-            group_name(each),
+            each.name,
             str(each.cycle_count),
             cell(each.capacity_ah),
             cell(each.soh, 100),
@@ -137,7 +137,7 @@ def trends(found: Evidence) -> Iterator[Html]:
     )
     yield tag("div.plots", (_trend(caption, at, values, marks) for caption, values in columns.items()))
     rows = [
-        [group_name(health.groups[number - 1]), *(cell(None if np.isnan(each) else each) for each in values)]
+        [health.groups[number - 1].name, *(cell(None if np.isnan(each) else each) for each in values)]
         for number, *values in zip(at, *columns.values(), strict=True)
     ]
     yield fold("The trends in figures", table(["", *columns], rows))

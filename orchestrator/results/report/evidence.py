@@ -8,7 +8,7 @@ import numpy as np
 from sqlalchemy import Connection, Table, select
 
 from orchestrator.campaign.program import Battery
-from orchestrator.results.health import Group, Health, assess
+from orchestrator.results.health import Health, assess
 from orchestrator.results.history import Done, Record, read_steps
 from orchestrator.results.report.timeline import Period, read_gaps
 from orchestrator.results.wording import counted
@@ -46,10 +46,6 @@ def gather(connection: Connection, run: Run) -> Evidence:
     battery = program_of(connection, run.id).battery
     steps = list(read_steps(connection, run.id, battery))
     return Evidence(connection, run, battery, assess(connection, run), steps, read_gaps(connection, run))
-
-
-def group_name(group: Group) -> str:
-    return counted(group.counters) or f"group {group.group_count}"
 
 
 def step_name(step: Done) -> str:

@@ -12,12 +12,11 @@ from orchestrator.analysis.fit import Parameter
 from orchestrator.analysis.spectrum import Complexes
 from orchestrator.results.measured import Measured, read_spectra
 from orchestrator.results.report.aging import PARAMETERS
-from orchestrator.results.report.evidence import Evidence, group_name, spread, step_name
+from orchestrator.results.report.evidence import Evidence, spread, step_name
 from orchestrator.results.report.markup import SHORT_TABLE, Html, fold, table, tag
 from orchestrator.results.report.plot import Series, Style, legend, plot, ramp
-from orchestrator.results.summary import cell
 from orchestrator.results.trends import CIRCUITS, SAME_K, SAME_SOC
-from orchestrator.results.wording import FIGURES
+from orchestrator.results.wording import FIGURES, cell
 
 # These bound the file's size, whatever the campaign's.
 MOST_CURVES = 20
@@ -48,7 +47,7 @@ Figures = dict[str, list[tuple[str, Entry]]]  # by title, each curve with its na
 def spectra(found: Evidence) -> Iterator[Html]:
     stored, trend = read_spectra(found.connection, found.run.id), found.health.trend
     entries = [
-        Entry(group_name(group), point.label, each.mode, each, *usable)
+        Entry(group.name, point.label, each.mode, each, *usable)
         for group in found.health.groups
         for point in group.points
         for each in point.measured
@@ -116,7 +115,7 @@ def _figure(curves: Sequence[tuple[str, Entry]]) -> Html:
         traces.append((each.hz[kept], 1e3 * each.ohm[kept], colour, "specks" if len(kept) > 12 else "dots"))
         if each.circuit:
             hz = np.geomspace(each.hz[0], each.hz[-1], FIT_POINTS)
-            values = {name: one.value for name, one in each.measured.fits[each.circuit].parameters.items()}
+            values = each.measured.fits[each.circuit].values
             traces.append((hz, 1e3 * impedance(each.circuit, values, hz), colour, "line"))
     modulus = [Series("", hz, abs(z), colour, style) for hz, z, colour, style in traces]
     phase = [Series("", hz, np.angle(z, deg=True), colour, style) for hz, z, colour, style in traces]

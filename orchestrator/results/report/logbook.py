@@ -28,8 +28,6 @@ FLAGS = {
     "noisy": "the current explains too little of the voltage",
     "overrange": "an input was beyond its range",
     "paused": "it was paused",
-    "restarted": "a restart interrupted it",
-    "stopped": "the program was stopped during it",
     "tripped": "a trip interrupted it",
     "unresolved": "the recovery does not determine Rt and Cs",
 }

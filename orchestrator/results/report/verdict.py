@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from orchestrator.results.health import END_OF_LIFE_SOH
-from orchestrator.results.report.evidence import Evidence, group_name
+from orchestrator.results.report.evidence import Evidence
 from orchestrator.results.report.logbook import flagged_steps
 from orchestrator.results.report.markup import Html, tag
 from orchestrator.results.wording import duration, figures, significant
@@ -65,7 +65,7 @@ def _findings(found: Evidence) -> Iterator[str]:
     if len(health.fade) > 1 and life.end_of_life_cycle is None:
         yield f"When will it fall below {limit}, its end of life? {life.verdict}"
     if onset := health.onset:
-        yield f"Failure sets in at {group_name(health.groups[onset.group_count - 1])}: {onset.reason}."
+        yield f"Failure sets in at {health.groups[onset.group_count - 1].name}: {onset.reason}."
     yield STANDING[found.run.status].format(duration(found.elapsed_s))
     if not health.fade:
         yield "There is no sound capacity check, so the end of life is not judged."
@@ -107,7 +107,7 @@ def _tiles(found: Evidence) -> Iterator[tuple[str, str, str]]:
         if len(ohms) > 1:
             (new, _), (now, group) = ohms[0], ohms[-1]
             earlier = f"; at first {significant(1e3 * new)} mΩ"
-            yield f"Resistance, {trend.label}", f"{significant(1e3 * now)} mΩ", group_name(group) + earlier
+            yield f"Resistance, {trend.label}", f"{significant(1e3 * now)} mΩ", group.name + earlier
     if health.cycles:
         out_ah = sum(each.discharge_ah for each in found.steps)
         yield "Cycles", f"{len(health.cycles):,}", f"{significant(out_ah)} Ah discharged"
