@@ -14,6 +14,8 @@ TAPER_BAND = 0.03  # this near its voltage limit, a source may give less than it
 SENSOR_RANGE_DEGC = (-55.0, 200.0)  # an open or shorted thermistor reads outside it
 RISING_K = 0.5
 ROOM_DRIFT_K_PER_S = 1 / 3600  # with the chamber off, warming this slow is the room's
+CLOSER_K, CLOSER_WITHIN_S = 1.0, 2 * 3600.0  # a chamber far from its set-point does at least this well
+FALL = 0.01  # of the voltage; less may be noise
 
 # These endanger every battery in the chamber, so they stop the channels that share it.
 CHAMBER_CAUSES = frozenset(
@@ -36,6 +38,10 @@ class Interlocks:
         )
         self.near = False  # the last reading was close to a limit
         self._highest_uvlo_v = max(each.below_v for each in limits.undervoltage)
+        self._peak_v = -math.inf  # since the last discharge
+        self._before_a = 0.0  # the last switch
+        self._aim_degc: float | None = None
+        self._nearest_k, self._no_nearer_s = math.inf, 0.0  # to that set-point
 
     def check(
         self,
@@ -51,17 +57,18 @@ class Interlocks:
         volts, amps, degc, air = reading[:4]
         if reading.estop:
             return Violation("estop", "the emergency stop is pressed")
-        if not math.isfinite(volts + amps):
-            return Violation("sensor", f"a reading is not a number: {volts} V, {amps} A")
-        if degc is not None and not SENSOR_RANGE_DEGC[0] < degc < SENSOR_RANGE_DEGC[1]:
-            return Violation("sensor", f"the battery thermometer is open or shorted: it reads {degc:.1f} °C")
+        # What endangers the whole chamber comes first, so that no fault of this channel alone can hide it.
         if air is not None and not -100 < air < 1000:
             return Violation("chamber_sensor", f"the chamber's sensor has failed: it reads {air:.1f} °C")
         if air is not None and air > limits.chamber_degc:
             return _over("chamber_temperature", "the chamber", air, limits.chamber_degc, "°C")
         self.near = volts > 0.99 * limits.overvoltage_v or (air is not None and air > limits.chamber_degc - 1)
+        if degc is not None and not SENSOR_RANGE_DEGC[0] < degc < SENSOR_RANGE_DEGC[1]:
+            return Violation("sensor", f"the battery thermometer is open or shorted: it reads {degc:.1f} °C")
         if degc is not None and (hot := self._heat(degc, air, dt, setpoint_degc, amps)):
             return hot
+        if not math.isfinite(volts + amps):
+            return Violation("sensor", f"a reading is not a number: {volts} V, {amps} A")
         if reading.alarm:
             return Violation("alarm", reading.alarm)
         if volts > limits.overvoltage_v:
@@ -70,15 +77,27 @@ class Interlocks:
             return _over("charge_current", "the charge current", amps, limits.charge_a, "A")
         if -amps > limits.discharge_a + self.zero_a:
             return _over("discharge_current", "the discharge current", -amps, limits.discharge_a, "A")
-        wrong = self._current(reading, dt, outputs)
+        wrong = self._current(reading, dt, outputs) or self._setpoint(
+            degc if air is None else air, dt, outputs
+        )
+        if discharging:
+            self._peak_v = -math.inf
+        elif previous_v > self._peak_v:
+            self._peak_v = previous_v
         if volts < self._highest_uvlo_v or previous_v < self._highest_uvlo_v:
             charging = not discharging and outputs.drive is not None
-            return wrong or self._undervoltage(volts, previous_v, dt, discharging, charging)
+            return wrong or self._undervoltage(volts, dt, discharging, charging)
         return wrong
 
-    def switched(self) -> None:
+    def switched(self, from_a: float) -> None:
         """A source was switched, so the current may take a moment to follow."""
         self.guard.timers_s.pop("current", None)
+        self._before_a = from_a
+
+    def acknowledged(self, cause: str) -> None:
+        self.guard.timers_s.clear()
+        if cause == "undervoltage":  # from now on it is a battery that was flat already
+            self._peak_v = -math.inf
 
     def _heat(
         self, degc: float, air: float | None, dt: float, setpoint: float | None, amps: float
@@ -108,50 +127,76 @@ class Interlocks:
             self.near = True
         return None
 
+    def _setpoint(self, degc: float | None, dt: float, outputs: Outputs) -> Violation | None:
+        """A dead heater would age the battery for months at the wrong temperature."""
+        wanted, drive = outputs.chamber_degc, outputs.drive
+        # A cycler's own program works the chamber as it pleases.
+        if wanted is None or degc is None or (drive is not None and drive.firmware is not None):
+            off_k = 0.0
+        else:
+            off_k = abs(degc - wanted)
+        if off_k <= self.limits.runaway_margin_k:
+            self._nearest_k = math.inf
+        elif off_k <= self._nearest_k - CLOSER_K or wanted != self._aim_degc:
+            self._aim_degc, self._nearest_k, self._no_nearer_s = wanted, off_k, 0.0
+        else:
+            self._no_nearer_s += dt
+            if self._no_nearer_s >= CLOSER_WITHIN_S:
+                return Violation(
+                    "setpoint", f"it stays at {degc:.1f} °C, though set to {wanted:g} °C: check the chamber"
+                )
+        return None
+
     def _current(self, reading: Reading, dt: float, outputs: Outputs) -> Violation | None:
         """Current that disagrees with the command: a welded or dead relay, or a source gone wrong."""
         volts, amps, drive = reading.voltage_v, reading.current_a, outputs.drive
         low = high = 0.0
+        dead = False
         if drive is not None and drive.firmware is not None:
             # The cycler chooses its own currents, but a discharge that draws none would never end.
             low, high = -math.inf, drive.low_a / 2 if reading.firmware_phase == "discharge" else math.inf
         elif drive is not None:
             low, high = drive.low_a, drive.high_a
             if (
-                drive.shape is not None
+                isinstance(drive.shape, Prbs)
                 or reading.cut_off
                 or (outputs.ceiling_v is not None and volts > outputs.ceiling_v * (1 - TAPER_BAND))
                 or (drive.floor_v is not None and volts < drive.floor_v * (1 + TAPER_BAND))
             ):
                 low, high = min(low, 0.0), max(high, 0.0)
+            elif drive.shape is not None:  # zero may be in its range, and a meter may lag it by any amount
+                dead = abs(amps) <= self.zero_a < abs(outputs.current_a) / 4
         timers = self.guard.timers_s
         lowest = low - abs(low) * CURRENT_TOLERANCE - self.zero_a
-        if lowest <= amps <= high + abs(high) * CURRENT_TOLERANCE + self.zero_a:
+        highest = high + abs(high) * CURRENT_TOLERANCE + self.zero_a
+        if lowest <= amps <= highest and not dead:
             if timers:
                 timers.pop("current", None)
             return None
         self.near = True
-        if drive is not None and isinstance(drive.shape, Prbs):
-            # A DAQ's output coding is unconfirmed, so a sequence gets no time to settle.
+        lagging = (
+            min(lowest, self._before_a - self.zero_a) <= amps <= max(highest, self._before_a + self.zero_a)
+        )
+        if drive is not None and isinstance(drive.shape, Prbs) and not lagging:
+            # A DAQ's output coding is unconfirmed, so only what flowed before gets time to settle.
             return Violation("current", f"{amps:.3f} A flows, outside the {low:g} to {high:g} A commanded")
         held = timers["current"] = timers["current"] + dt if "current" in timers else 0.0
         if held < SETTLE_S:
             return None
         if drive is None:
             return Violation("current", f"{amps:.2f} A flows with every source off: a relay may be welded")
-        asked_a = drive.low_a if drive.firmware else drive.high_a
+        asked_a = drive.low_a if drive.firmware else outputs.current_a
         return Violation(
             "current", f"{amps:.2f} A flows, but {asked_a:g} A was commanded: check relays and leads"
         )
 
-    def _undervoltage(
-        self, volts: float, previous_v: float, dt: float, discharging: bool, charging: bool
-    ) -> Violation | None:
-        """A battery that was flat already may rest and be charged. One that collapses at rest trips."""
+    def _undervoltage(self, volts: float, dt: float, discharging: bool, charging: bool) -> Violation | None:
+        """A battery that was flat already may rest and be charged. One that collapses meanwhile trips."""
         timers, found = self.guard.timers_s, None
         for limit in self.limits.undervoltage:
             key, trips = f"undervoltage {limit.below_v} {limit.held_s}", limit.action == "trip"
-            collapsing = trips and not charging and (previous_v >= limit.below_v or key in timers)
+            fallen = self._peak_v >= limit.below_v and volts < self._peak_v * (1 - FALL)
+            collapsing = trips and (fallen or (key in timers and not charging))
             if volts >= limit.below_v or not (discharging or collapsing):
                 timers.pop(key, None)
                 continue

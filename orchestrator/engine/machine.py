@@ -82,7 +82,7 @@ class Machine:
         )
         self.violation = violation
         state.voltage_v, state.current_a = reading.voltage_v, reading.current_a
-        state.rested_s = 0.0 if flowing else state.rested_s + dt
+        state.rested_s = 0.0 if flowing or self.outputs.drive is not None else state.rested_s + dt
         if violation is not None and violation.trips:
             self.trip(violation.cause, violation.detail)
         elif live and stage is not None:
@@ -109,6 +109,7 @@ class Machine:
     def trip(self, cause: str, detail: str) -> None:
         """Switch off and latch. The first cause is the one kept."""
         if self.state.status in ("running", "paused"):
+            self.state.pause_after_ack = self.state.status == "paused"
             self.state.status, self.state.cause, self.state.detail = "tripped", cause, detail
             self.interrupt("tripped")
             self.ledger.tell("trip", f"{cause}: {detail}", cause=cause)
@@ -133,7 +134,7 @@ class Machine:
                 self.ledger.sample(progress)
             if stage.phase.record_s is not None:
                 progress.phase_s = 0.0
-            progress.held_s.clear()
+            progress.forget_history()
         self._to_gate()
 
     def end_step(self, ended_by: str) -> None:
@@ -146,6 +147,8 @@ class Machine:
         if state.pause_after_step and state.status == "running":
             state.status = "paused"
             self.ledger.tell("paused", "at the end of the step, as asked")
+        elif state.pause_after_step and state.status == "tripped":
+            state.pause_after_ack = True
         state.pause_after_step = False
         self._to_gate()
 
@@ -158,7 +161,7 @@ class Machine:
             return
         old, new = ((repr(each.step.phases), each.step.until, each.step.chamber) for each in (before, after))
         if old == new:
-            before.step = after.step  # so a tone that has been playing for days plays on
+            before.step, before.program = after.step, program  # so a tone that has played for days plays on
         else:
             self.interrupt("amended")
 
@@ -198,7 +201,7 @@ class Machine:
             if end is None:
                 self.live = True
                 self._take += 1
-                self.interlocks.switched()
+                self.interlocks.switched(reading.current_a)
                 return
             skipped_by, whole = end
             if whole:
@@ -296,4 +299,4 @@ class Machine:
         chamber = self.state.chamber_degc if self._heating else None
         if now.drive is not None or now.chamber_degc != chamber:
             self.outputs = Outputs(chamber_degc=chamber)
-            self.interlocks.switched()
+            self.interlocks.switched(self.state.current_a)

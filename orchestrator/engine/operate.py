@@ -72,8 +72,12 @@ def acknowledge(machine: Machine) -> str:
         raise Failure(f"the rig is not known to be off: {state.still_live}")
     if state.step is not None and state.cause == "timeout":
         state.step.timeout_from_s = state.step.duration_s
-    cause, state.status, state.cause, state.detail = state.cause, "running", "", ""
-    state.guard.timers_s.clear()
+    cause, state.cause, state.detail = state.cause, "", ""
+    machine.interlocks.acknowledged(cause)
+    if state.pause_after_ack:
+        state.status, state.pause_after_ack = "paused", False
+        return f"the trip ({cause}) is cleared; the run is paused until `resume`"
+    state.status = "running"
     return f"the trip ({cause}) is cleared and the run goes on"
 
 
@@ -85,10 +89,13 @@ def amend(machine: Machine, program: Program) -> str:
     return f"the campaign is now {program.source.name}"
 
 
-def record_gap(machine: Machine, seconds: float, why: str, found: Reading, longest_s: float) -> None:
+def record_gap(
+    machine: Machine, seconds: float, why: str, found: Reading, longest_s: float, power_cut: bool = False
+) -> None:
     """Account for time in which nobody watched. `found` is the first reading after it.
 
     No charge is counted for a gap. What may have moved is stored beside the step as `unseen_ah`.
+    After what may have been a `power_cut`, that includes a charger which comes on with the mains.
     """
     state = machine.state
     amps = [state.current_a, found.current_a]
@@ -97,7 +104,8 @@ def record_gap(machine: Machine, seconds: float, why: str, found: Reading, longe
         drives = [each.drive for each in machine.step.phases[state.step.phase :] if each.drive]
         amps += [limit for drive in drives for limit in (drive.low_a, drive.high_a)]
     most_a = max((abs(each) for each in amps if math.isfinite(each)), default=0.0)
-    unseen_ah = most_a * seconds / 3600 if most_a > machine.interlocks.zero_a else 0.0
+    worked = most_a > machine.interlocks.zero_a
+    unseen_ah = max(most_a * worked, machine.abilities.power_up_a * power_cut) * seconds / 3600
     ended = machine.live and found.cut_off
     machine.interrupt("gap")
     machine.ledger.tell(
@@ -115,7 +123,9 @@ def record_gap(machine: Machine, seconds: float, why: str, found: Reading, longe
         state.step.unseen_ah += unseen_ah
     if ended:
         machine.end_step("device_cutoff")
-    allowed = RESTED_CHANGE if state.rested_s >= RESTED_S and not unseen_ah else WORKING_CHANGE
+    if worked:
+        state.rested_s = 0.0
+    allowed = RESTED_CHANGE if state.rested_s >= RESTED_S else WORKING_CHANGE
     if found.firmware_phase not in ("", "done"):
         return  # the cycler has had the battery all along, and a trip would end its program
     if not found.firmware_phase and abs(found.voltage_v - state.voltage_v) > allowed * abs(state.voltage_v):

@@ -41,3 +41,4 @@ class Abilities:
 
     plays_sequences: bool  # a DAQ plays and captures PRBS; otherwise the engine does, poll by poll
     current_noise_a: float  # the most that a true zero may read
+    power_up_a: float = 0.0  # that its devices drive by themselves when their mains returns

@@ -30,7 +30,7 @@ class Stage:
         if self.shape and self.phase.record_s is not None and not self.in_hardware:
             self.recorder = shapes.Recorder(self.shape, self.phase.record_s)
         self.on_s = 0.0  # since it went live
-        self._program = program
+        self.program = program
 
     def outputs(self, now: Outputs, reading: Reading, chamber_degc: float | None, take: int) -> Outputs:
         """`now` itself while nothing has changed."""
@@ -42,7 +42,7 @@ class Stage:
             amps = min(max(amps, drive.low_a), drive.high_a)
         if ceiling is not None and reading.battery_degc is not None:
             ceiling += drive.compensation_v_per_k * (reading.battery_degc - drive.reference_degc)
-            ceiling = min(ceiling, 0.99 * self._program.limits.overvoltage_v)  # a cold battery asks for more
+            ceiling = min(ceiling, 0.99 * self.program.limits.overvoltage_v)  # a cold battery asks for more
             if same and now.ceiling_v is not None and abs(ceiling - now.ceiling_v) < CEILING_STEP_V:
                 ceiling = now.ceiling_v
         if same and amps == now.current_a and ceiling == now.ceiling_v:
@@ -69,7 +69,7 @@ class Stage:
 
     def has_filled(self, reading: Reading, ceiling_v: float | None) -> bool:
         """Whether this is a charge that has tapered off at the battery's own charging voltage."""
-        battery, drive = self._program.battery, self.drive
+        battery, drive = self.program.battery, self.drive
         full_v = battery.float_v or battery.bulk_v
         if drive is None or drive.low_a <= 0 or not (full_v and drive.ceiling_v and ceiling_v):
             return False

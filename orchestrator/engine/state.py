@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 Status = Literal["running", "paused", "tripped", "finished", "aborted"]
+NO_TREND = (0.0, 0.0, math.nan, math.nan)
 
 
 @dataclass(slots=True)
@@ -33,7 +34,7 @@ class Progress:
     phase_ah: float = 0.0
     gain: float = 1.0  # of a sequence, turned down because it passed the ceiling
     held_s: dict[str, float] = field(default_factory=dict)  # for how long each end condition has held
-    trend: list[float] = field(default_factory=lambda: [0.0, 0.0, math.nan, math.nan])  # see `conditions`
+    trend: list[float] = field(default_factory=lambda: list(NO_TREND))  # see `conditions`
     firmware_phase: str = ""
     firmware_cycles: int = 0  # that the cycler has completed in this program
 
@@ -41,6 +42,11 @@ class Progress:
         self.phase += 1
         self.phase_s = self.phase_ah = 0.0
         self.held_s.clear()
+
+    def forget_history(self) -> None:
+        """Nothing is held, and no slope is taken, across an interruption."""
+        self.held_s.clear()
+        self.trend[:] = NO_TREND
 
     def flag(self, name: str) -> None:
         if name not in self.flags:
@@ -72,6 +78,7 @@ class State:
     detail: str = ""
     still_live: str = ""  # what could not be shown to be off
     pause_after_step: bool = False
+    pause_after_ack: bool = False  # someone may be working on a paused rig, and `ack` is no `resume`
     stopped: bool = False  # the last process left everything off, and did not simply die
     position: int = -1  # index of the instruction in hand
     loops: list[Pass] = field(default_factory=list)

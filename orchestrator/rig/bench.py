@@ -26,6 +26,11 @@ class WiredBench:
         self.abilities = Abilities(
             plays_sequences=any(each.plays for each in wiring.instruments),
             current_noise_a=max(each.device.current_noise_a for each in wiring.instruments),
+            power_up_a=sum(
+                each.device.profile.power_up_current
+                for each in wiring.fixed
+                if isinstance(each.device, ModbusDevice)
+            ),
         )
         self._heater = next(
             (i for i in self._fixed if wiring.chamber and wiring.chamber.device is i.device), None

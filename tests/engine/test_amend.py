@@ -115,3 +115,9 @@ def test_adding_and_removing_other_steps_never_loses_or_moves_the_place():
         for _ in range(chance.randint(0, 3)):
             edited.insert(chance.randint(0, len(edited)), chance.choice([CHARGE, NOW, REST]))
         assert moved(driver, *edited).position == edited.index(mine)
+
+
+def test_a_lower_overvoltage_limit_holds_down_the_charge_in_hand():
+    run = Driver("bulk_charge: 1 h").start(battery_degc=-20.0)
+    operate.amend(run.machine, compiled(campaign("bulk_charge: 1 h").replace("15.6 V", "15 V")))
+    assert run.poll(battery_degc=-20.0).outputs.ceiling_v < 15

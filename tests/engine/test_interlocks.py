@@ -130,3 +130,99 @@ def test_a_dead_relay_trips_but_a_slow_meter_and_a_taper_do_not():
 
 def test_a_sequence_with_the_wrong_output_coding_trips_at_its_first_reading():
     assert Driver(PRBS).start().poll(current_a=-10.0).state.cause == "current"
+
+
+@pytest.mark.parametrize("failed", [{"voltage_v": math.nan}, {"battery_degc": -60.0}])
+def test_a_failed_sensor_hides_no_danger_to_the_whole_chamber(failed):
+    assert Driver(REST).start().poll(chamber_degc=75.0, **failed).state.cause == "chamber_temperature"
+
+
+def test_a_failed_voltmeter_hides_no_hot_battery():
+    run = Driver(REST).start().poll(voltage_v=math.nan).poll(voltage_v=math.nan, battery_degc=75.0)
+    assert run.machine.violation.cause == "battery_temperature"
+
+
+def test_a_voltage_that_collapses_in_a_charge_trips():
+    """As when a sense lead falls off, which blinds the over-voltage limit."""
+    run = Driver(CHARGE).start().poll(5).poll(voltage_v=0.0)
+    assert (run.state.cause, run.outputs) == ("undervoltage", OFF)
+
+
+def test_a_slow_collapse_at_rest_trips():
+    run = Driver(REST).start()
+    for millivolts in range(9600, 9340, -1):
+        run.poll(voltage_v=millivolts / 1000)
+    assert run.state.cause == "undervoltage"
+
+
+@pytest.mark.parametrize("step", [REST, CHARGE])
+def test_a_flat_battery_may_rise_noisily_through_the_limit(step):
+    run = Driver(step).start(voltage_v=9.2)
+    for millivolts in range(9200, 9500):
+        run.poll(voltage_v=millivolts / 1000 + 0.01 * (-1) ** millivolts)
+    assert run.state.status == "running"
+
+
+def test_a_charge_does_not_inherit_the_delayed_uvlo_of_a_discharge():
+    run = Driver("discharge: {current: 5 A}", CHARGE, undervoltage="[{below: 9.99 V, for: 10 s}]")
+    run.start().poll(60, voltage_v=9.7)
+    assert (run.state.status, run.outputs.current_a) == ("running", 5)
+
+
+@pytest.mark.parametrize(
+    "step", ["discharge: {power: 60 W}", "sine_sweep: {frequencies: [1 mHz], max_current: 5 A}"]
+)
+def test_a_dead_relay_trips_a_varying_current_too(step):
+    assert Driver(step).start().poll(60, current_a=0.0).state.cause == "current"
+
+
+def test_a_meter_that_lags_a_varying_current_does_not_trip():
+    run = Driver("sine_sweep: {frequencies: [10 mHz], max_current: 5 A}").start()
+    asked = [0.0, 0.0]
+    for _ in range(300):
+        asked.append(run.outputs.current_a)
+        run.poll(current_a=asked[-3])
+    assert max(asked) > 4 and run.state.status == "running"
+
+
+def test_a_meter_that_lags_a_sequence_just_turned_down_has_time_to_settle():
+    run = Driver(PRBS).start().poll(current_a=4.0, voltage_v=15.0)
+    assert run.outputs.drive.high_a < 4
+    assert run.poll(2, current_a=4.0).state.status == "running"
+    assert run.poll(2, current_a=4.0).state.cause == "current"
+
+
+@pytest.mark.parametrize("air_degc", [20.0, None])
+@pytest.mark.parametrize("step", [CHARGE, "soak: 1 h"])
+def test_a_dead_heater_trips(step, air_degc):
+    run = Driver(HOT, step).start(chamber_degc=air_degc)
+    assert run.poll(118, dt=60, chamber_degc=air_degc).state.status == "running"
+    assert run.poll(4, dt=60, chamber_degc=air_degc).state.cause == "setpoint"
+    operate.acknowledge(run.poll().machine)
+    assert run.poll(100, dt=60).outputs.chamber_degc == 60
+
+
+def test_a_slow_battery_in_a_chamber_that_falls_a_little_short_does_not():
+    run = Driver(HOT, CHARGE).start(chamber_degc=None)
+    for minute in range(3000):
+        run.poll(dt=60, battery_degc=55 - 35 * math.exp(-minute / 120), chamber_degc=None)
+    assert run.state.status == "running"
+
+
+def test_ack_does_not_end_a_pause():
+    run = Driver(DISCHARGE).start()
+    operate.pause(run.machine, after_step=False)
+    run.poll(estop=True).restart()
+    operate.acknowledge(run.poll().machine)
+    assert (run.poll(5).state.status, run.outputs) == ("paused", OFF)
+    operate.resume(run.machine)
+    operate.acknowledge(run.start().poll(estop=True).poll().machine)
+    assert run.poll(5).outputs.current_a == -5
+
+
+def test_a_skip_in_a_trip_keeps_the_pause_that_was_asked_for():
+    run = Driver(DISCHARGE, CHARGE).start()
+    operate.pause(run.machine, after_step=True)
+    operate.skip(run.poll(estop=True).poll().machine)
+    operate.acknowledge(run.machine)
+    assert (run.poll(5).state.status, run.outputs) == ("paused", OFF)

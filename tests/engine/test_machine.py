@@ -222,3 +222,25 @@ def test_time_remaining_counts_the_passes_to_come():
     )
     assert remaining_s(run.machine.program, run.state) == 3 * 3700 + 7
     assert remaining_s(run.machine.program, run.start().poll(40).state) == 3 * 3700 + 7 - 40
+
+
+def test_a_float_current_too_small_to_read_is_no_rest():
+    run = Driver("float_charge: 100 h").start().poll(3, dt=3600, voltage_v=13.65, current_a=0.06)
+    run.state.stopped = True
+    operate.record_gap(run.machine, 900, "stopped", Reading(12.95, 0.0), 3600)
+    assert run.state.status == "running"
+
+
+def test_no_slope_is_taken_across_a_pause():
+    run = Driver("charge: {current: 5 A, until: {dv_dt_below: 5 mV/min}, timeout: 9 h}").start()
+
+    def climb():
+        for second in range(60):
+            run.poll(voltage_v=13 + second / 1000)
+
+    climb()
+    operate.pause(run.machine, after_step=False)
+    operate.resume(run.poll(600).machine)
+    run.start()
+    climb()
+    assert run.machine.live

@@ -155,6 +155,7 @@ class Heartbeat(Strict):
 class RegisterMap(Strict):
     registers: dict[str, Register] = Field(min_length=1, max_length=500)
     current_noise: Amps = Field(0.0, ge=0)
+    power_up_current: Amps = Field(0.0, ge=0)  # that it drives by itself when its mains returns
     shunt: bool = False  # its `current` is the battery's, whichever source drives it
     supplies: dict[str, SupplyMap] = Field(default_factory=dict)
     firmware: FirmwareMap | None = None

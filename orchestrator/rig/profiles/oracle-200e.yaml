@@ -47,6 +47,7 @@ registers:
   program: {address: 17}
 
 current_noise: 150 mA
+power_up_current: 5 A
 shunt: true
 
 supplies:
