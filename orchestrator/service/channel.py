@@ -6,7 +6,8 @@ import time
 
 from orchestrator.engine.interlocks import SETTLE_S
 from orchestrator.service.chores import Complaint
-from orchestrator.service.loop import Loop, Post
+from orchestrator.service.loop import Loop
+from orchestrator.service.post import Post
 from orchestrator.service.view import View, idle_view
 
 STALL_S = 60.0  # beyond its poll period

@@ -23,8 +23,8 @@ from orchestrator.service.channel import Channel
 from orchestrator.service.chores import Complaint, every
 from orchestrator.service.clock import RealClock
 from orchestrator.service.config import Config
-from orchestrator.service.loop import Post
 from orchestrator.service.mqtt import Publisher
+from orchestrator.service.post import Post
 from orchestrator.service.queues import Queues
 from orchestrator.service.view import View
 from orchestrator.store import runs

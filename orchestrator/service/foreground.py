@@ -17,9 +17,10 @@ from orchestrator.rig.lock import exclusive, exclusive_name
 from orchestrator.rig.rig import Rig
 from orchestrator.service.chores import every
 from orchestrator.service.clock import RealClock, VirtualClock
-from orchestrator.service.loop import Loop, Post
+from orchestrator.service.loop import Loop
 from orchestrator.service.mqtt import Broker, Publisher
 from orchestrator.service.orders import Check, Inbox
+from orchestrator.service.post import Post
 from orchestrator.service.signals import stop_on_signals
 from orchestrator.service.view import View
 from orchestrator.store import campaigns, runs

@@ -8,7 +8,7 @@ from orchestrator.engine.interlocks import SETTLE_S
 from orchestrator.errors import Failure
 from orchestrator.rig.file import RigFile
 from orchestrator.rig.lock import exclusive
-from orchestrator.rig.protocols import Bench, DeviceError
+from orchestrator.rig.protocols import Bench
 from orchestrator.rig.rig import Rig
 from orchestrator.service.clock import Clock
 from orchestrator.service.signals import stop_on_signals
@@ -26,7 +26,7 @@ def still_flowing(bench: Bench, clock: Clock, zero_a: float) -> list[str]:
         clock.sleep_until(clock.now() + bool(look) * SETTLE_S / LOOKS, threading.Event())
         try:
             amps = bench.read().current_a
-        except DeviceError:
+        except Exception:  # also a fault in a driver, or the trip that it caused would never be stored
             return []
         if not abs(amps) > zero_a:
             return []

@@ -2,7 +2,8 @@
 
 from orchestrator.results.measurements import analyse_pending
 from orchestrator.service.clock import VirtualClock
-from orchestrator.service.loop import Loop, Post
+from orchestrator.service.loop import Loop
+from orchestrator.service.post import Post
 from orchestrator.store import campaigns, runs
 from orchestrator.store.database import open_database
 from orchestrator.store.journal import Journal

@@ -81,7 +81,7 @@ class Station(ExitStack):
         class Patient(Loop):
             def __init__(self, *arguments):
                 super().__init__(*arguments)
-                self._stall_s *= 20  # or a starved process would switch off, for a gap
+                self.gaps.stall_s *= 20  # or a starved process would switch off, for a gap
 
         self.enter_context(patch.object(daemon, "RealClock", Paced))
         self.enter_context(patch.object(queues, "Loop", Patient))

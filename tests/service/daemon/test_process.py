@@ -14,7 +14,7 @@ import pytest
 from orchestrator.errors import Failure
 from orchestrator.rig.bench import WiredBench
 from orchestrator.service import alerts, channel, chores
-from orchestrator.service.loop import Loop
+from orchestrator.service.switches import Switches
 from orchestrator.store import database
 from tests.service.daemon.station import BRIEF, ENDLESS, give
 from tests.support import eventually, started
@@ -112,7 +112,7 @@ def test_a_fault_in_the_program_trips_the_run_and_the_daemon_goes_on(station, mo
     station.until_live("a", "load")
     monkeypatch.setattr(channel, "HOLD_S", 0.5)
     with monkeypatch.context() as bug:
-        bug.setattr(Loop, "_act", lambda *_: 1 / 0)
+        bug.setattr(Switches, "follow", lambda *_: 1 / 0)
         assert station.until(run, "tripped")["cause"] == "internal"
         assert station.lab.live() == set()
         station.must("abort", run)

@@ -6,8 +6,9 @@ import time
 
 from orchestrator.rig.file import parse_rig
 from orchestrator.rig.rig import Rig
-from orchestrator.service.loop import Loop, Post
+from orchestrator.service.loop import Loop
 from orchestrator.service.orders import Inbox
+from orchestrator.service.post import Post
 from orchestrator.store import campaigns, runs
 from orchestrator.store.journal import Journal
 from orchestrator.twin.emulators.lab import DEFAULT_RIG, Lab

@@ -1,5 +1,7 @@
 """Each fault of the twin, judged by what the emulators say is really on."""
 
+import math
+
 import pytest
 
 from orchestrator.engine.interlocks import SETTLE_S
@@ -112,6 +114,16 @@ def test_a_relay_welded_when_the_run_is_stopped_is_not_called_off(stand):
     run.poll(2).stop()
     assert "A still flows" in run.run.view["still_live"]
     assert not run.run.state["stopped"]
+
+
+def test_a_welded_relay_is_not_called_off_when_the_ammeter_fails(stand):
+    run = stand(DISCHARGE).switch_on()
+    run.lab.inject("relay_welded")
+    run.command("pause")
+    run.until(lambda: run.state.still_live)
+    bench = run.loop.post.bench
+    bench.read = lambda read=bench.read: read()._replace(current_a=math.nan)
+    assert run.poll(3).events("off") == []
 
 
 @pytest.mark.parametrize("polls", [0, 5])

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 
+from orchestrator.service import logbook
 from orchestrator.store.captures import read_captures
 from tests.support import campaign
 
@@ -185,3 +186,31 @@ def test_a_fault_in_the_program_itself_switches_off_and_latches(stand):
         run.poll()
     assert run.journal.flush(run.id, 60)
     assert (run.lab.live(), run.run.status) == (set(), "tripped")
+
+
+@pytest.mark.parametrize("end", ["kill", "stop"])
+def test_what_a_cycler_floats_in_after_a_power_cut_is_within_the_bound(stand, end):
+    run = stand("discharge: {current: 65 A, for: 10 min}", "rest: 1 h", poll_s=10)
+    run.until(lambda: run.state.steps == 2 and run.state.step.duration_s >= 20)
+    getattr(run, end)()
+    run.boot = "second"
+    run.lab.inject("cycler_reboot")
+    run.lab.advance(720)
+    run.start()
+    assert 0.9 < run.cell.charged_ah <= run.steps()[1].unseen_ah * 1.005 < 1.1
+
+
+def test_a_fault_in_a_driver_is_stored_as_a_trip(stand):
+    run = stand(DISCHARGE).switch_on()
+    run.loop.post.bench.read = lambda: 1 / 0
+    with pytest.raises(AssertionError, match="ZeroDivisionError"):
+        run.poll()
+    assert run.journal.flush(run.id, 60)
+    assert (run.lab.live(), run.run.status) == (set(), "tripped")
+
+
+def test_a_large_capture_is_not_taken_for_a_database_that_is_behind(stand, monkeypatch):
+    monkeypatch.setattr(logbook, "BUFFER_ROWS", 10)
+    run = stand("prbs: {amplitude: 4 A, bits: 4, clocks: [2 Hz, 4 Hz]}")
+    run.finish()
+    assert (run.events("waiting"), run.steps()[0].flags) == ([], "")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from orchestrator.service.loop import SETBACKS
+from orchestrator.service.gaps import SETBACKS
 from orchestrator.twin.emulators.modbus import ILLEGAL_VALUE, Refused
 from tests.support import campaign, eventually
 
@@ -123,3 +123,22 @@ def test_a_link_that_drops_now_and_then_never_trips(stand):
         run.poll(8).lab.unplug("chamber")
         run.poll().lab.replug("chamber")
     assert (run.poll(2).state.status, len(run.events("gap"))) == ("running", SETBACKS + 2)
+
+
+def test_nor_does_it_while_the_channel_waits_for_its_turn(stand):
+    run = stand("rest: 10 h", poll_s=30)
+    run.loop.post.bench.claim = lambda _: "chamber, which channel b wants at 60 °C"
+    for _ in range(SETBACKS + 2):
+        run.poll(8).lab.unplug("chamber")
+        run.poll().lab.replug("chamber")
+    assert (run.poll(2).state.status, len(run.events("link_lost"))) == ("running", SETBACKS + 2)
+
+
+def test_what_a_cycler_floats_in_behind_a_cut_cable_is_within_the_bound(stand):
+    run = stand("discharge: {current: 65 A, for: 10 min}", "rest: 1 h", poll_s=5)
+    run.until(lambda: run.state.steps == 2 and run.state.step.duration_s >= 20)
+    run.lab.unplug("cycler")
+    run.lab.inject("cycler_reboot")
+    run.poll(9).lab.replug("cycler")
+    run.until(lambda: run.events("gap"))
+    assert 0.05 < run.cell.charged_ah <= run.steps()[1].unseen_ah * 1.005
