@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from orchestrator.analysis.excitation import Capture, Floats, Prbs
+from orchestrator.analysis.kramers_kronig import kramers_kronig
 from orchestrator.analysis.spectrum import Complexes, Measurement, Spectrum
 
 POINTS_PER_DECADE = 10
 GRID_PER_BIT = 16  # at least
 MISSING = 1 / 8  # of a period: what a recording may lack at either end
 CLIPPED = 0.05  # of the step between the two levels
+SCATTERED = 0.01  # rms, of the modulus
+BEYOND_NOISE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,22 @@ def measure_prbs(captures: Sequence[Capture]) -> Measurement:
     bands.sort(key=lambda band: -band.frequency_hz[-1])
     slowest = bands[-1]  # it takes most of the step's time
     values = {"mean_voltage_v": slowest.mean_voltage_v, "drift_v_per_s": slowest.drift_v_per_s}
-    return Measurement(mode, joined(bands), values, tuple(flags))
+    spectrum = joined(bands)
+    if _nonlinear(spectrum):
+        flags.add("nonlinear")
+    return Measurement(mode, spectrum, values, tuple(flags))
+
+
+def _nonlinear(spectrum: Spectrum) -> bool:
+    """Whether the points scatter far more than the periods differ.
+
+    A battery that is not linear mixes the harmonics, and does so alike in every period. So coherence stays
+    high, and the Kramers-Kronig check, which looks for a smooth distortion, takes the scatter for noise.
+    """
+    if (consistency := kramers_kronig(spectrum)) is None:
+        return False
+    between_periods = np.sqrt(np.mean(1 / spectrum.coherence - 1))
+    return bool(consistency.noise > max(SCATTERED, BEYOND_NOISE * between_periods))
 
 
 def _polled(capture: Capture, shape: Prbs) -> bool:

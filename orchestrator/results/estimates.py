@@ -29,7 +29,7 @@ class Calibration:
 
 
 def calibration(engine: Engine, run_ids: Sequence[int]) -> Calibration:
-    """On sound spectra in one mode, from groups with an unflagged capacity check."""
+    """On repeatable spectra in one mode, from groups with an unflagged capacity check."""
     with snapshot(engine) as connection:
         by_run = [_observed(connection, each) for each in dict.fromkeys(run_ids)]
         simulated = any(find_run(connection, str(each)).simulated for each in run_ids)
@@ -59,7 +59,7 @@ def _observed(connection: Connection, run_id: int) -> list[tuple[Measured, Obser
     spectra, observed = read_spectra(connection, run_id), []
     for group in assess(connection, find_run(connection, str(run_id))).groups:
         for found in (each for point in group.points for each in point.measured):
-            if found.sound and found.step in spectra and "mean_voltage_v" in found.values:
+            if found.repeatable and found.step in spectra and "mean_voltage_v" in found.values:
                 seen = Observation(
                     spectra[found.step], found.values["mean_voltage_v"], found.values.get("battery_degc")
                 )

@@ -35,6 +35,11 @@ class Measured:
         return HARMLESS.issuperset(set(self.flags) - {"ri_upper_bound"})
 
     @property
+    def repeatable(self) -> bool:
+        """Fit for a calibration, which needs no circuit: a nonlinear answer is the same the next time."""
+        return HARMLESS.issuperset(set(self.flags) - {"nonlinear"})
+
+    @property
     def resistance_ohm(self) -> float | None:
         return self.values.get("resistance_ohm", self.values.get("ri_ohm"))
 

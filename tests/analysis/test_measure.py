@@ -32,7 +32,7 @@ def test_no_captures(kind):
 
 @pytest.mark.parametrize(("kind", "capture"), good_captures())
 def test_useless_data_is_flagged_and_gives_no_result(kind, capture):
-    assert measure(kind, [capture]).flags == ()
+    assert measure(kind, [capture]).flags == (("ri_upper_bound",) if kind == "pulse" else ())
     useless = [
         replace(capture, **{k: getattr(capture, k)[:count] for k in COLUMNS}) for count in (0, 1, 2, 5)
     ]

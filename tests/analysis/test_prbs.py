@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from orchestrator.analysis.excitation import Capture, Prbs
+from orchestrator.analysis.kramers_kronig import kramers_kronig
 from orchestrator.analysis.measure import measure
 from tests.analysis.batteries import (
     AGING,
@@ -132,6 +133,20 @@ def test_the_last_capture_of_a_clock_counts():
     assert found.flags == ()
     assert max(error_of(HEALTHY, found)) < 1
     assert measure("prbs", [again, spoiled]).flags == ("overrange",)
+
+
+@pytest.mark.parametrize(
+    ("bend_ohm", "noise_v", "flags"), [(0.005, 0, ("nonlinear",)), (0, 0, ()), (0, 0.04, ())]
+)
+def test_scatter_that_repeats_in_every_period_is_flagged_and_noise_is_not(bend_ohm, noise_v, flags):
+    rng, captures = np.random.default_rng(0), []
+    for each in daq_step(HEALTHY, "bipolar", rng, filtered=True):
+        recent_a = np.convolve(each.current_a, np.ones(48) / 48)[: len(each.time_s)]
+        added_v = rng.normal(bend_ohm * recent_a.clip(0), noise_v)  # it resists only a lasting charge
+        captures.append(replace(each, voltage_v=each.voltage_v + added_v))
+    found = measure("prbs", captures)
+    assert found.flags == flags
+    assert (kramers_kronig(found.spectrum).noise > 0.01) == bool(bend_ohm or noise_v)
 
 
 def test_a_voltage_that_is_only_noise_has_low_coherence():

@@ -187,6 +187,16 @@ def test_the_estimator_is_judged_on_groups_left_out(aged):
     assert found.latest.soc == pytest.approx(0.85, abs=0.01)
 
 
+def test_a_nonlinear_spectrum_is_in_no_trend_but_calibrates_the_estimator(run):
+    for number, flags in enumerate(["", "nonlinear", "", "clipped"], 1):
+        run.check(60 - number, counters={"block": number})
+        run.charge(80, counters={"block": number})
+        prbs(run, counters={"block": number}, flags=flags)
+    analyse_pending(run.engine, run.id)
+    assert [each.group_count for each in health(run.engine, run.id).trend.points] == [1, 3]
+    assert calibration(run.engine, [run.id]).examples == 3
+
+
 def test_the_estimator_says_why_it_cannot_be_calibrated(run):
     assert "needs 3 groups" in calibration(run.engine, [run.id]).verdict
 

@@ -70,6 +70,7 @@ def test_at_85_percent_every_mode_finds_the_true_circuit():
 def test_at_100_percent_the_charge_mode_clips_and_reads_far_higher():
     _, found, slowest = three_modes(0)
     assert "clipped" in found["charge"].flags
+    assert (found["discharge"].flags, found["bipolar"].flags) == ((), ("nonlinear",))
     assert swing_ohm(slowest["charge"]) > 4 * swing_ohm(slowest["bipolar"])
     assert lowest_ohm(found["bipolar"]) > lowest_ohm(found["discharge"])
     assert found["discharge"].values["drift_v_per_s"] * 60e3 == approx(-20.28, rel=0.4)

@@ -26,8 +26,10 @@ FLAGS = {
     "kramers_kronig": "the spectrum fails the Kramers-Kronig check",
     "no_signal": "no excitation was found in a capture",
     "noisy": "the current explains too little of the voltage",
+    "nonlinear": "the battery did not answer in proportion to the current, so the points scatter",
     "overrange": "an input was beyond its range",
     "paused": "it was paused",
+    "ri_upper_bound": "Ri may include a part of Rt that settled before the first reading",
     "tripped": "a trip interrupted it",
     "unresolved": "the recovery does not determine Rt and Cs",
 }

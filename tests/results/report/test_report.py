@@ -8,6 +8,7 @@ from orchestrator.results.history import snapshot
 from orchestrator.results.measurements import analyse_pending
 from orchestrator.results.report.curves import discharge_curve
 from orchestrator.results.report.evidence import gather
+from orchestrator.results.report.logbook import FLAGS
 from orchestrator.results.report.page import report
 from orchestrator.store import tables
 from orchestrator.store.runs import find_run
@@ -91,6 +92,14 @@ def test_flagged_measurements_and_notes_are_listed(run):
     assert "cut_short 1 it ended early" in words(found["flagged"])
     assert "the end of life is not judged" in found["verdict"]
     assert "the door was open" in found["notes"]
+
+
+@pytest.mark.parametrize("page", ["impedance.md", "data.md"])
+def test_every_flag_in_the_manual_has_a_meaning_in_the_report(page):
+    flags_table = (ROOT / "docs" / page).read_text().partition("| flag |")[2].partition("\n\n")[0]
+    documented = set(re.findall(r"`(\w+)`", " ".join(re.findall(r"^\|(.*?)\|", flags_table, re.MULTILINE))))
+    assert documented
+    assert documented <= FLAGS.keys()
 
 
 @pytest.mark.parametrize("status", ["queued", "refused", "aborted"])
