@@ -1,4 +1,5 @@
 import csv
+import time
 import tracemalloc
 
 import numpy as np
@@ -94,6 +95,19 @@ def test_cells(export):
     [check] = rows(export("capacity"))
     assert [check[name] for name in ("block", "lap", "soh", "flags")] == ["1", "", "0.8", "gap"]
     assert rows(export("campaigns"))[0]["text"] == CAMPAIGN
+
+
+def test_stamps_are_utc_though_summer_time_begins_in_mid_run(export, monkeypatch):
+    in_utc = export("samples").read_text()
+    with monkeypatch.context() as local:
+        local.setenv("TZ", "WIN-1SUM,J15/12,J300")  # the clocks go forward three hours into the run
+        time.tzset()
+        try:
+            assert [time.localtime(EPOCH + 3600 * hours).tm_gmtoff for hours in (0, 4)] == [3600, 7200]
+            assert export("samples").read_text() == in_utc
+        finally:
+            local.undo()
+            time.tzset()
 
 
 def test_text_is_never_a_formula(export):

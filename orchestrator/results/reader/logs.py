@@ -10,6 +10,7 @@ from orchestrator.results.reader.source import Hints, Source, Table
 from orchestrator.results.reader.table import read_table
 
 LOG = ("time", "voltage", "current")
+CALENDAR_S = 5e8  # a later time is a date, and not the time since a test began
 # Headings of the Battery Data Format, which fixes the sign.
 _BDF_CURRENT = ("Current / A", "current_ampere")
 
@@ -24,6 +25,7 @@ def read_log(path: Path, hints: Hints, temperature: bool = False) -> tuple[Log, 
     time, voltage, current = (table.values[quantity] for quantity in LOG)
     if time[-1] == time[0]:
         raise table.source.refusal("time never advances; name the right column with --column time=HEADING")
+    _note_summer_time(table)
     if np.median(voltage) < 0:
         table.source.notes.append(
             "The voltage is negative. If the leads were swapped, give --unit voltage=-V."
@@ -134,6 +136,19 @@ def _join_restarts(table: Table, usual: float) -> None:
         f"The clock restarts or is put back {_where(table, restarts)}:"
         " the rows were kept in the file's order, and time carried on."
     )
+
+
+def _note_summer_time(table: Table) -> None:
+    """A clock that is put forward cannot be told from an hour's silence, so the user must judge."""
+    time = table.values["time"]
+    step = np.diff(time)
+    usual = float(np.median(step))
+    leaps = np.flatnonzero(np.abs(step - usual - 3600) <= min(usual / 2, 60))
+    if time[0] > CALENDAR_S and len(leaps):
+        table.source.notes.append(
+            f"Time leaps by just an hour {_where(table, leaps + 1)}, and the hour was counted. If the clock"
+            " was put forward there, give the stamps their UTC offset, or use a column of elapsed time."
+        )
 
 
 def _where(table: Table, rows: NDArray[np.intp]) -> str:

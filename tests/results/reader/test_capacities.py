@@ -2,6 +2,7 @@ import pytest
 from pytest import approx
 
 from orchestrator.errors import BadInput
+from orchestrator.results.reader import answers
 from orchestrator.results.reader.capacities import read_capacities
 from orchestrator.results.reader.source import Hints
 
@@ -40,3 +41,19 @@ def test_a_log_gives_its_full_discharges_at_the_usual_current(read):
     rows = [(v0 + (v1 - v0) * k / 99, amps) for amps, v0, v1 in legs for k in range(100)]
     text = "t,v,i\n" + "".join(f"{36 * k},{volts},{amps}\n" for k, (volts, amps) in enumerate(rows))
     assert read(text) == ([1, 2], approx([1, 1], rel=0.01))
+
+
+def test_charge_comes_from_the_current_and_not_from_a_counter_that_resets(read, tmp_path):
+    """Each discharge is 2 A for an hour, with a rest halfway in which the cycler zeroes its counter."""
+    legs = [(-2, 4.0, 3.5), (0, 3.6, 3.6), (-2, 3.5, 3.0), (0, 3.2, 3.2), (4, 3.4, 4.2), (0, 4.1, 4.1)]
+    lines, counter_ah = ["Time (s),Cycle,Voltage (V),Current (A),Discharge Capacity (Ah)"], 0.0
+    for number, (amps, first_v, last_v) in enumerate(legs * 2):
+        for k in range(100):
+            counter_ah = counter_ah - min(amps, 0) / 200 if amps else 0.0
+            volts = first_v + (last_v - first_v) * k / 99
+            lines.append(f"{1800 * number + 18 * k},{1 + number // 6},{volts},{amps},{counter_ah}")
+    assert read("\n".join(lines)) == ([1, 2], approx([2, 2], rel=0.005))
+    found = answers.capacity(tmp_path / "fade.csv", Hints(), None).data
+    assert [leg["capacity_ah"] for leg in found["discharges"] + found["charges"]] == approx(
+        [2] * 4, rel=0.005
+    )

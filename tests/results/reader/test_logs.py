@@ -1,5 +1,6 @@
 import gzip
-from datetime import datetime, timedelta
+import tracemalloc
+from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
 import pytest
@@ -79,6 +80,33 @@ SPELLINGS = {
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_every_spelling_gives_the_same_log(read, spelling):
     assert rows_of(read(SPELLINGS[spelling])[0]) == approx(np.array(ROWS))
+
+
+def zoned(form, before_h, after_h):
+    """The rows, stamped by a clock whose offset from UTC changes halfway."""
+    lines = ["time,voltage_v,current_a"]
+    for t, v, i in ROWS:
+        zone = timezone(timedelta(hours=after_h if t > 9000 else before_h))
+        lines.append(f"{(START.replace(tzinfo=UTC) + timedelta(seconds=t)).astimezone(zone):{form}},{v},{i}")
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%dT%H:%M:%S%z", "%Y-%m-%d %H:%M:%S %z"])
+@pytest.mark.parametrize("offsets_h", [(1, 2), (2, 1), (-5, 5.5)])
+def test_an_offset_that_changes_in_mid_test_moves_no_row(read, form, offsets_h):
+    log, source = read(zoned(form, *offsets_h))
+    assert rows_of(log) == approx(np.array(ROWS))
+    assert (source.notes, source.dropped) == ([], [])
+
+
+@pytest.mark.parametrize(
+    ("offsets_h", "extra_s", "words"), [((2, 1), 0, "is put back"), ((1, 2), 3600, "leaps by just an hour")]
+)
+def test_a_change_of_summer_time_in_bare_stamps_is_pointed_out(read, offsets_h, extra_s, words):
+    log, source = read(zoned("%Y-%m-%d %H:%M:%S", *offsets_h))
+    assert log.time_s[-1] == ROWS[-1][0] + extra_s
+    [note] = source.notes
+    assert f"{words} at line 18" in note
 
 
 def test_gzip(read):
@@ -164,6 +192,7 @@ def test_temperature_comes_in_celsius(read, heading, value):
         (written("5,{v},{i}"), "time never advances"),
         (written() + written("{t},{v},{ma}", "time_s,voltage_v,current_ma"), "csv:32: a second table"),
         ("1," * 6000, "10,000 characters"),
+        ("a title\n" * 20_001 + written(), "no table"),
     ],
     ids=lambda value: value[:25],
 )
@@ -177,6 +206,18 @@ def test_the_size_limit_holds_after_unpacking_too(read, monkeypatch, name, pack)
     monkeypatch.setattr(layout, "MAX_BYTES", 400)
     with pytest.raises(BadInput, match=f"{name}: the file is larger than the limit"):
         read(pack(written().encode()), name)
+
+
+def test_an_oversized_file_is_refused_unread(tmp_path):
+    with (tmp_path / "big.csv").open("wb") as file:
+        file.truncate(512 * 2**20 + 1)
+    tracemalloc.start()
+    try:
+        with pytest.raises(BadInput, match="limit of 536,870,912 bytes"):
+            read_log(tmp_path / "big.csv", Hints())
+        assert tracemalloc.get_traced_memory()[1] < 2**20
+    finally:
+        tracemalloc.stop()
 
 
 def test_dates_are_judged_by_the_whole_log_and_a_flag_settles_them(read, monkeypatch):
