@@ -47,16 +47,11 @@ def test_all_mistakes_come_at_once():
     ]
 
 
-DOUBLING = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(30))
-
-
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
         pytest.param("# nothing\n", "empty", id="empty"),
-        pytest.param("#" * 300_000, "larger than", id="size"),
-        pytest.param("[" * 5000, "nested deeper", id="depth"),
-        pytest.param(DOUBLING, "counting its aliases", id="aliases"),
+        pytest.param("#" * 256_001, "larger than", id="size"),
         ("a: &a [*a]", "needs a finished"),
         ('a: "C:\\0"', "single quotes"),
         ("a: !include b", "tags"),

@@ -3,10 +3,11 @@ import re
 
 import pytest
 
-from orchestrator.campaign.load import compile_source
+from orchestrator.campaign.load import compile_source, load
 from orchestrator.campaign.program import Source
 from orchestrator.errors import BadInput
 from orchestrator.shipped import shipped
+from tests.campaign.oversized import OVERSIZED
 from tests.campaign.writing import FIRST, HEAD, mistakes
 
 WRONG = {
@@ -102,6 +103,13 @@ def test_the_compiled_size_is_bounded(calls, depth, cause):
     procedures = "".join(f"  p{n}: [{f'do: p{n + 1}, ' * calls}]\n" for n in range(depth))
     [problem] = mistakes("do: p0", tail=f"procedures:\n{procedures}  p{depth}: [wait]\n")
     assert cause in problem.message
+
+
+@pytest.mark.parametrize(("text", "cause"), OVERSIZED)
+def test_a_file_past_a_limit_is_refused(tmp_path, text, cause):
+    (tmp_path / "c.yaml").write_text(text)
+    with pytest.raises(BadInput, match=rf"c\.yaml.*{cause}"):
+        load(tmp_path / "c.yaml")
 
 
 DEBRIS = [

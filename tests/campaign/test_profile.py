@@ -53,6 +53,16 @@ def test_refusals(text, cause):
         read_profile(text, "p.csv", True)
 
 
+@pytest.mark.parametrize(
+    ("row", "count", "cause"), [("#", 2_000_001, "2,000,000 bytes"), ("0,1\n", 100_001, "100,000 rows")]
+)
+def test_a_profile_past_a_limit_is_refused(tmp_path, row, count, cause):
+    (tmp_path / "p.csv").write_text(row * count)
+    (tmp_path / "c.yaml").write_text(HEAD + "  - profile: p.csv")
+    with pytest.raises(BadInput, match=cause):
+        load(tmp_path / "c.yaml")
+
+
 def test_a_damaged_profile_gives_a_table_or_a_message():
     chance = random.Random(1)
     for _ in range(2000):

@@ -72,13 +72,24 @@ def test_every_chamber_heats_and_switches_off(profile):
         assert (bench.safe(), lab.live()) == ([], set())
 
 
-@pytest.mark.parametrize("amps", [65, 13])
-def test_a_discharge_ends_at_the_cut_off_that_the_driver_left_behind(amps):
+@pytest.mark.parametrize(("amps", "says_why"), [(65, True), (13, False)], ids=["cycler", "electronic load"])
+def test_a_discharge_ends_at_the_cut_off_that_the_driver_left_behind(amps, says_why):
     with driven() as (lab, rig):
         apply(rig.bench("a"), steady(-amps))
         lab.advance(8 * 3600)
-        assert (lab.live(), rig.bench("a").read().cut_off) == (set(), True)
+        assert lab.live() == set()
         assert 25 < lab.cells["a"].discharged_ah < 65
+        reading = rig.bench("a").read()
+        assert (reading.cut_off, "its input is off" in reading.drifted) == (says_why, not says_why)
+
+
+def test_an_electronic_load_that_was_watched_down_to_its_cut_off_reports_it():
+    with driven() as (lab, rig):
+        apply(rig.bench("a"), steady(-13))
+        while lab.live():
+            assert not rig.bench("a").read().cut_off
+            lab.advance(600 if lab.cells["a"].voltage_v > 11.7 else 10)
+        assert rig.bench("a").read().cut_off
 
 
 @pytest.mark.parametrize("clock_hz", [0.5, 1250])
