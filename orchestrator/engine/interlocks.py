@@ -14,7 +14,8 @@ TAPER_BAND = 0.03  # this near its voltage limit, a source may give less than it
 SENSOR_RANGE_DEGC = (-55.0, 200.0)  # an open or shorted thermistor reads outside it
 RISING_K = 0.5
 ROOM_DRIFT_K_PER_S = 1 / 3600  # with the chamber off, warming this slow is the room's
-CLOSER_K, CLOSER_WITHIN_S = 1.0, 2 * 3600.0  # a chamber far from its set-point does at least this well
+FAR_K = 5.0  # from the set-point; a thermostat and a thermometer may honestly differ by less
+CLOSER_K, CLOSER_WITHIN_S = 0.5, 2 * 3600.0  # a chamber far from its set-point does at least this well
 FALL = 0.01  # of the voltage; less may be noise
 
 # These endanger every battery in the chamber, so they stop the channels that share it.
@@ -40,6 +41,7 @@ class Interlocks:
         self._highest_uvlo_v = max(each.below_v for each in limits.undervoltage)
         self._peak_v = -math.inf  # since the last discharge
         self._before_a = 0.0  # the last switch
+        self._far_k = max(FAR_K, limits.runaway_margin_k)
         self._aim_degc: float | None = None
         self._nearest_k, self._no_nearer_s = math.inf, 0.0  # to that set-point
 
@@ -77,9 +79,12 @@ class Interlocks:
             return _over("charge_current", "the charge current", amps, limits.charge_a, "A")
         if -amps > limits.discharge_a + self.zero_a:
             return _over("discharge_current", "the discharge current", -amps, limits.discharge_a, "A")
-        wrong = self._current(reading, dt, outputs) or self._setpoint(
-            degc if air is None else air, dt, outputs
-        )
+        wrong = self._current(reading, dt, outputs)
+        wanted, seen = outputs.chamber_degc, degc if air is None else air
+        if wanted is None or seen is None or abs(seen - wanted) <= self._far_k:
+            self._nearest_k = math.inf
+        elif not (outputs.drive and outputs.drive.firmware):  # which works the chamber as it pleases
+            wrong = wrong or self._setpoint(seen, wanted, dt)
         if discharging:
             self._peak_v = -math.inf
         elif previous_v > self._peak_v:
@@ -127,25 +132,14 @@ class Interlocks:
             self.near = True
         return None
 
-    def _setpoint(self, degc: float | None, dt: float, outputs: Outputs) -> Violation | None:
+    def _setpoint(self, degc: float, wanted: float, dt: float) -> Violation | None:
         """A dead heater would age the battery for months at the wrong temperature."""
-        wanted, drive = outputs.chamber_degc, outputs.drive
-        # A cycler's own program works the chamber as it pleases.
-        if wanted is None or degc is None or (drive is not None and drive.firmware is not None):
-            off_k = 0.0
-        else:
-            off_k = abs(degc - wanted)
-        if off_k <= self.limits.runaway_margin_k:
-            self._nearest_k = math.inf
-        elif off_k <= self._nearest_k - CLOSER_K or wanted != self._aim_degc:
+        self._no_nearer_s += dt
+        if (off_k := abs(degc - wanted)) <= self._nearest_k - CLOSER_K or wanted != self._aim_degc:
             self._aim_degc, self._nearest_k, self._no_nearer_s = wanted, off_k, 0.0
-        else:
-            self._no_nearer_s += dt
-            if self._no_nearer_s >= CLOSER_WITHIN_S:
-                return Violation(
-                    "setpoint", f"it stays at {degc:.1f} °C, though set to {wanted:g} °C: check the chamber"
-                )
-        return None
+        if self._no_nearer_s < CLOSER_WITHIN_S:
+            return None
+        return Violation("setpoint", f"it stays at {degc:.1f} °C, though the chamber is set to {wanted:g} °C")
 
     def _current(self, reading: Reading, dt: float, outputs: Outputs) -> Violation | None:
         """Current that disagrees with the command: a welded or dead relay, or a source gone wrong."""

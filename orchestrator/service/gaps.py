@@ -89,7 +89,7 @@ class Gaps:
             self._machine.trip("communication", self._failure)
 
     def worked(self) -> None:
-        """A poll has succeeded. At a gate that proves little, since it may be switching on that fails."""
+        """A poll from a gate has succeeded. That alone proves little: it may be switching on that fails."""
         machine = self._machine
         if machine.live or machine.state.status != "running":
             self._failing_since = math.inf

@@ -82,7 +82,6 @@ class Logbook:
             log.log(level, "channel %s, run %d: %s: %s", run.channel, run.id, event.kind, event.detail)
         if self._twin and journal.backlog(run.id) > BUFFER_ROWS // 4:
             journal.flush(run.id, PATIENCE_S)
-        # Asked first, since one large capture is no sign that the database is behind.
-        self.overflowing = self.overflowing or journal.backlog(run.id) > BUFFER_ROWS
         journal.submit(Entry(run, records, columns, self.writes))
         self.writes = []
+        self.overflowing = self.overflowing or journal.backlog(run.id) > BUFFER_ROWS

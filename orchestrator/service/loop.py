@@ -91,7 +91,8 @@ class Loop:
             if self.orders:
                 self._obey()
                 self._switches.follow(reading)
-            self.gaps.worked()
+            if at_gate:
+                self.gaps.worked()
         except DeviceError as error:
             self._lose(error)
             self._obey()

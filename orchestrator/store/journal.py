@@ -48,7 +48,8 @@ class Entry:
     @property
     def size(self) -> int:
         records = self.records
-        points = sum(len(capture.time_s) for _, capture in records.captures)
+        # One capture, however large, is no sign that the database is behind.
+        points = sum(len(capture.time_s) for _, capture in records.captures[1:])
         return 1 + len(records.samples) + len(records.events) + points // POINTS_PER_ROW
 
 

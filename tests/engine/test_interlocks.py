@@ -205,7 +205,7 @@ def test_a_dead_heater_trips(step, air_degc):
 def test_a_slow_battery_in_a_chamber_that_falls_a_little_short_does_not():
     run = Driver(HOT, CHARGE).start(chamber_degc=None)
     for minute in range(3000):
-        run.poll(dt=60, battery_degc=55 - 35 * math.exp(-minute / 120), chamber_degc=None)
+        run.poll(dt=60, battery_degc=57 - 37 * math.exp(-minute / 480), chamber_degc=None)
     assert run.state.status == "running"
 
 
