@@ -1,6 +1,7 @@
 """`check`, `probe`, `safe` and `emulate`: the commands that need no database."""
 
 import json
+import shlex
 import time
 from contextlib import ExitStack, closing
 from dataclasses import asdict
@@ -15,6 +16,7 @@ from orchestrator.cli.options import Rig as RigPath
 from orchestrator.errors import BadInput, Failure, Problem
 
 if TYPE_CHECKING:
+    from orchestrator.campaign.program import Program
     from orchestrator.rig.file import RigFile
 
 EMULATE_TICK_S = 0.02
@@ -24,6 +26,23 @@ def only_channel(rig_file: "RigFile", channel: str | None) -> str:
     if channel is None and len(rig_file.channels) > 1:
         raise BadInput(f"choose a --channel: {', '.join(each.name for each in rig_file.channels)}")
     return rig_file.channel(channel or rig_file.channels[0].name).name
+
+
+def other_rigs(program: "Program") -> str:
+    """What to do about a campaign that a rig cannot deliver."""
+    from orchestrator.rig.file import load_rig
+    from orchestrator.rig.rig import Rig
+    from orchestrator.shipped import shipped
+
+    ready = {path: load_rig(path) for path in sorted((shipped("deploy") / "rigs").glob("*.yaml"))}
+    able = [path for path, each in ready.items() if not Rig(each).problems(program, each.channels[0].name)]
+    advice = (
+        "These ready rigs can do it:" + "".join(f"\n  --rig {shlex.quote(str(path))}" for path in able)
+        if able
+        else "No ready rig can do it. Change the campaign, or put your own ratings and devices in the "
+        "rig.yaml that `orchestrator init` writes, and give --rig rig.yaml."
+    )
+    return f"{advice}\n`orchestrator rehearse` needs no rig, and delivers any step."
 
 
 def check(
@@ -178,6 +197,11 @@ def emulate(
     from orchestrator.twin.emulators.lab import Lab
     from orchestrator.twin.faults import parse_fault
 
+    for path in (write_rig, truth):
+        if path and path.is_dir():
+            raise BadInput(f"{path}: this is a folder; name a file in it")
+        if path and not path.parent.is_dir():
+            raise BadInput(f"{path}: there is no folder {path.parent}")
     battery = load(campaign or shipped("schedules") / "aging.yaml").battery
     like, injected = load_rig(rig) if rig else None, [parse_fault(each) for each in faults or ()]
     with stop_on_signals() as stop, Lab(battery, like, injected, serial=serial, truth=truth) as lab:

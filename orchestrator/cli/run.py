@@ -40,8 +40,9 @@ def run(
 ) -> None:
     """Run a campaign in the foreground. Run it again to resume."""
     from orchestrator.campaign.load import load
-    from orchestrator.cli.rig import only_channel
-    from orchestrator.rig.file import load_rig
+    from orchestrator.cli.rig import only_channel, other_rigs
+    from orchestrator.rig.file import load_rig, parse_rig
+    from orchestrator.rig.rig import Rig
     from orchestrator.service.standstill import make_safe
     from orchestrator.twin.faults import parse_fault
 
@@ -52,7 +53,13 @@ def run(
     program, injected = load(file, parameters(settings)), [parse_fault(each) for each in faults or ()]
     rig_file = load_rig(rig) if rig else None
     channel = only_channel(rig_file, channel) if rig_file else None
-    if rig_file and not simulate:
+    if rig_file is None:
+        from orchestrator.twin.emulators.lab import DEFAULT_RIG
+
+        usual = parse_rig(DEFAULT_RIG, "the simulated rig")
+        if lacking := Rig(usual).problems(program, usual.channels[0].name):
+            raise BadInput(*lacking, f"That is the usual simulated rig. {other_rigs(program)}")
+    elif not simulate:
         make_safe(rig_file)  # before the slow imports, and the database, which may be away
 
     from orchestrator.service.foreground import Job
@@ -140,6 +147,12 @@ def _conclude(engine: "Engine", view: dict[str, Any], as_json: bool, kept: bool)
         print(f"Tripped on {view['cause']}: {view['detail']}", file=sys.stderr)
         if not view["still_live"]:
             print("Every source and the heater are off, and were read back.", file=sys.stderr)
+        if view["simulated"] and view["cause"] == "overvoltage" and not result["steps"]:
+            print(
+                "The simulated battery starts full, and is lead-acid unless `battery` has "
+                "`chemistry: lithium-ion`.",
+                file=sys.stderr,
+            )
         if view["station"] != "rehearsal":
             print(
                 f"To go on, mend the cause, give `orchestrator ack {run} {db}` and run it again.",
@@ -154,4 +167,5 @@ def _conclude(engine: "Engine", view: dict[str, Any], as_json: bool, kept: bool)
     if kept and not as_json:
         print("\nTo try next:")
         print(f"  orchestrator report {run} -o report.html {db}")
-        print(f"  orchestrator export {run} spectra {db}")
+        print(f"  orchestrator analyze run {run} {db}")
+        print(f"  orchestrator export {run} steps {db}")

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from orchestrator.cli.options import Db
+from orchestrator.errors import BadInput
 from orchestrator.shipped import shipped
 
 db = typer.Typer(help="Look after the database.", no_args_is_help=True)
@@ -18,6 +19,8 @@ db = typer.Typer(help="Look after the database.", no_args_is_help=True)
 
 def init(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path()) -> None:
     """Write the ready campaigns, a rig file and the service files to start from. Replaces nothing."""
+    if files_in_the_way := [each for each in (folder, *folder.parents) if each.is_file()]:
+        raise BadInput(f"{files_in_the_way[0]}: this is a file; name a folder")
     copies = {folder / "rig.yaml": shipped("deploy") / "rigs" / "oracle.yaml"}
     for name in ("schedules", "deploy"):
         files = (each for each in shipped(name).rglob("[!.]*") if each.is_file())
@@ -27,7 +30,7 @@ def init(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path()) -> Non
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, target)
     kept = f", and kept {len(copies) - len(new)} that were there" if len(new) < len(copies) else ""
-    print(f"Wrote {len(new)} files in {folder}{kept}. To try next:")
+    print(f"Wrote {len(new)} files in {folder.resolve()}{kept}. To try next:")
     print(f"  orchestrator run {folder / 'schedules/quickstart.yaml'} --simulate")
     print(f"  orchestrator check {folder / 'schedules/aging.yaml'} --rig {folder / 'rig.yaml'}")
 
