@@ -1,7 +1,7 @@
 # yaml-language-server: $schema=campaign.schema.json
 # Wears out a 12 V VRLA battery with deep cycles in a hot chamber (after Fairweather, Sheffield).
 # Between groups the battery cools, its capacity is measured, and so is its impedance when full,
-# at 85 % and when empty. In full this takes most of a year.
+# at 85 % and when empty. In full this takes months.
 name: aging
 
 parameters:

@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=campaign.schema.json
 # The aging campaign in small: two groups of two hot cycles, each followed by a capacity check and
-# by impedance at 100, 85 and 0 % charge. About a week of battery time.
+# by impedance at 100, 85 and 0 % charge. About five days of battery time.
 name: quickstart
 
 parameters:

@@ -13,7 +13,7 @@ from orchestrator.rig.modbus.profile import parse_map
 from orchestrator.rig.rig import Rig
 from orchestrator.rig.visa.profile import parse_profile
 from orchestrator.service.config import load_config
-from tests.support import ROOT, compiled
+from tests.support import ROOT, cli, compiled
 
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
@@ -45,10 +45,10 @@ def test_yaml_examples(page, block, tmp_path):
 
 @pytest.mark.parametrize(
     ("page", "line"),
-    found(r"(?m)(?:^\s*(?:\$ |sudo (?:-u \w+ )?)?(?:\S*/bin/)?|`)orchestrator ([a-z][^`\n]*)"),
+    found(r"(?m)(?:^\s*(?:\$ |sudo (?:-u \w+ )?)?(?:\S*/bin/)?|`)orchestrator (?!emulator`)([a-z][^`\n]*)"),
 )
 def test_commands_and_flags_exist(page, line):
-    command, words = typer.main.get_command(app), shlex.split(re.split(r" [|>&#] | &$|\\$", line)[0])
+    command, words = typer.main.get_command(app), shlex.split(re.split(r" (?:[|>&#]|&&) | &$|\\$", line)[0])
     while words and hasattr(command, "commands") and not words[0].startswith("-"):
         command = command.commands[words.pop(0)]
     flags = {word.strip("[]").split("=")[0] for word in words if re.match(r"\[?--?[a-z]", word)}
@@ -68,3 +68,19 @@ def test_links(page, link):
 def test_the_readme_lists_every_page():
     listed = set(re.findall(r"\(docs/([\w-]+\.md)", PAGES[ROOT / "README.md"]))
     assert listed == {path.name for path in PAGES} - {"README.md"}
+
+
+@pytest.mark.slow
+def test_the_readmes_campaign_and_its_commands_run(tmp_path, monkeypatch):
+    for name in ("ORCHESTRATOR_DB", "ORCHESTRATOR_CONFIG"):
+        monkeypatch.delenv(name, raising=False)
+    blocks = dict(re.findall(r"(?s)```(yaml|sh)\n(.*?)```", PAGES[ROOT / "README.md"]))
+    (tmp_path / "mine.yaml").write_text(blocks["yaml"])
+    said = {}
+    for line in blocks["sh"].splitlines():
+        _, *words = shlex.split(line, comments=True)
+        done = cli(*words, cwd=tmp_path)
+        assert done.returncode == 0, f"{line}\n{done.stderr}"
+        said[words[0]] = done.stdout
+    assert len(said["export"].splitlines()) == 1 + 3
+    assert "small-vrla" in (tmp_path / "report.html").read_text()
