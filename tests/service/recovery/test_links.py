@@ -135,10 +135,10 @@ def test_nor_does_it_while_the_channel_waits_for_its_turn(stand):
 
 
 def test_what_a_cycler_floats_in_behind_a_cut_cable_is_within_the_bound(stand):
-    run = stand("discharge: {current: 65 A, for: 10 min}", "rest: 1 h", poll_s=5)
+    run = stand("discharge: {current: 65 A, for: 10 min}", "rest: 1 h", poll_s=2)
     run.until(lambda: run.state.steps == 2 and run.state.step.duration_s >= 20)
     run.lab.unplug("cycler")
     run.lab.inject("cycler_reboot")
-    run.poll(9).lab.replug("cycler")
+    run.poll(21).lab.replug("cycler")
     run.until(lambda: run.events("gap"))
     assert 0.05 < run.cell.charged_ah <= run.steps()[1].unseen_ah * 1.005
