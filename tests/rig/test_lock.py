@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from itertools import count
 from uuid import uuid4
 
 import pytest
@@ -50,6 +51,7 @@ def clash(one, other):
         ("TCPIP::192.0.2.99::INSTR", "TCPIP0::192.0.2.99::5025::SOCKET", True),
         ("TCPIP::192.0.2.99::gpib0,5::INSTR", "TCPIP::192.0.2.99::gpib0,6::INSTR", False),
     ],
+    ids=count(),  # the addresses differ from process to process
 )
 def test_spellings_of_one_address(one, other, same, platform, monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "platform", platform)
