@@ -8,7 +8,7 @@ parameters:
   cycles: 2
   temperature: 60 degC
   settle: 30 min
-  clocks: [0.5 Hz, 2 Hz, 8 Hz, 64 Hz, 500 Hz]
+  clocks: [0.5 Hz, 4 Hz, 64 Hz, 500 Hz]
 
 battery:
   name: Yuasa NPL65-12i

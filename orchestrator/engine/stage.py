@@ -12,6 +12,7 @@ from orchestrator.engine.state import Progress
 
 CEILING_STEP_V = 0.002  # a compensated voltage is rewritten when it has moved this far
 FIRMWARE_LEAP_S = 5.0  # nothing foretells when the cycler will end its own discharge
+BITS_A_LEAP = 4  # every fourth bit of a sequence is the same sequence, so the charge counts right
 FULL_BELOW_C = 1 / 100  # a battery that takes less than this at its charging voltage is full
 
 
@@ -56,7 +57,7 @@ class Stage:
 
     def horizon_s(self) -> float:
         if isinstance(self.shape, Prbs):
-            return 1 / self.shape.clock_hz
+            return (BITS_A_LEAP if self.in_hardware else 1) / self.shape.clock_hz
         if self.drive is not None and self.drive.floor_v is not None:
             return 0.0  # a bench may be tapering it poll by poll
         if self.progress.firmware_phase == "discharge":

@@ -50,14 +50,10 @@ class WiredBench:
         return {each.name: each.identify() for each in self._wiring.instruments}
 
     def read(self) -> Reading:
-        own, borrowed = {}, {}
-        for each in self._fixed:
-            with each.use() as device:
-                own[each] = device.read()
-        if self._borrowed:
-            with self._borrowed.use() as device:
-                borrowed[self._borrowed] = device.read()
-        for each, measured in (own | borrowed).items():
+        everything = {}
+        for each in (*self._fixed, self._borrowed) if self._borrowed else self._fixed:
+            everything[each] = each.use(each.device.read)
+        for each, measured in everything.items():
             if self._returns[each] != each.returns:
                 self._returns[each] = each.returns
                 measured.drifted = measured.drifted or f"{each.name}: it dropped out and was reconnected"
@@ -67,7 +63,7 @@ class WiredBench:
                     measured.drifted = ""  # theirs to put right
             if measured.drifted and each.device.supplies:
                 self._sources_known = False
-        reading = merge(own, borrowed, self._leg and self._leg.instrument)
+        reading = merge(everything, self._borrowed, self._leg and self._leg.instrument)
         if self._wiring.contacts and (stray := self._stray_contacts()):
             self._sources_known = False
             # A load whose contact has opened sees 0 V and stops, which is no end of discharge.
@@ -155,8 +151,7 @@ class WiredBench:
             if leg.instrument.name in self._wiring.contacts and not self._leg:
                 self._connect(leg.instrument)
             self._leg = leg
-            with leg.instrument.use():
-                leg.supply.deliver(outputs)
+            leg.instrument.use(leg.supply.deliver, outputs)
             self._delivered = outputs
         self._sources_known = True
 
@@ -173,8 +168,7 @@ class WiredBench:
             raise DeviceError(f"{source.name}: channel {self._name} has not claimed it")
         self._turns.wire(self._name, source.name)
         self._borrowed = source
-        with source.use() as device:
-            device.off()
+        source.use(source.device.off)
         self._returns[source] = source.returns
         for contact in self._wiring.rivals[source.name]:
             contact.open()
@@ -187,9 +181,9 @@ class WiredBench:
         stray = []
         for module in dict.fromkeys(contact.module for contact in wanted):
             contacts = [each for each in wanted if each.module is module]
-            with module.use() as device:
-                assert isinstance(device, ModbusDevice)
-                states = zip(contacts, device.is_closed([each.relay for each in contacts]), strict=True)
+            assert isinstance(module.device, ModbusDevice)
+            closed = module.use(module.device.is_closed, [each.relay for each in contacts])
+            states = zip(contacts, closed, strict=True)
             stray += [
                 f"{each.name} is {'closed' if on else 'open'}" for each, on in states if on != wanted[each]
             ]
@@ -233,8 +227,7 @@ class WiredBench:
             if degc is None:
                 chamber.set(None)
             else:
-                with heater.use():
-                    chamber.set(degc)
+                heater.use(chamber.set, degc)
             self._heat = degc
 
     def _leave_chamber(self) -> None:

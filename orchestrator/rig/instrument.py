@@ -1,13 +1,16 @@
 """A device over months: it drops out, is retried with back-off, and must come back as itself."""
 
 import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import ParamSpec, TypeVar
 
 from orchestrator.rig.protocols import Device, DeviceError, Identity
 
 BACK_OFF_S = (0, 1, 2, 4, 8)  # after each failure in a row
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 @dataclass(eq=False)
@@ -33,22 +36,22 @@ class Instrument:
             raise DeviceError(f"{self.name}: it was {first.text!r}, but now {identity.text!r} answers")
         return identity
 
-    @contextmanager
-    def use(self) -> Iterator[Device]:
-        """For anything but switching off, which must never wait for a back-off."""
+    def use(self, work: Callable[P, T], *arguments: P.args, **named: P.kwargs) -> T:
+        """Call the device, for anything but switching off, which must never wait for a back-off."""
         with self.lock:
             if self._failures and self.now() < self._retry_at:
                 raise DeviceError(self._error)
             try:
                 if self._failures:
                     self.identify()
-                yield self.device
+                result = work(*arguments, **named)
             except DeviceError as error:
                 self._retry_at = self.now() + BACK_OFF_S[min(self._failures, len(BACK_OFF_S) - 1)]
                 self._failures, self._error = self._failures + 1, str(error)
                 raise
             self.returns += bool(self._failures)
             self._failures = 0
+            return result
 
 
 def at_once(jobs: Mapping[str, Callable[[], object]]) -> dict[str, str]:

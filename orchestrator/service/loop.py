@@ -22,7 +22,7 @@ from orchestrator.store.runs import Run
 
 log = logging.getLogger(__name__)
 
-LONGEST_LEAP_S = 60.0  # of virtual time
+LONGEST_LEAP_S = 120.0  # of virtual time
 
 
 class Loop:
@@ -131,7 +131,7 @@ class Loop:
         machine.advance(reading, dt, post.clock.utc(), may_start)
         if machine.violation is not None and machine.violation.cause in CHAMBER_CAUSES:
             self.chamber_fault = machine.violation.detail, self.gaps.read_at + 3 * post.poll_s
-        if self._virtual and machine.live and machine.step and machine.step.prompt:
+        if at_gate and self._virtual and machine.live and machine.step and machine.step.prompt:
             operate.resume(machine)  # a simulated operator is always at hand
         return at_gate
 

@@ -170,12 +170,12 @@ class Cell:
             self._decayed_s = seconds
             self._decays = []
             self._step_ohm = self.circuit.series_ohm
-            for ohm, lag_s in self.circuit.pairs:
+            for index, (ohm, lag_s) in enumerate(self.circuit.pairs):
                 decay = exp(-seconds / lag_s)
-                self._decays.append((decay, ohm * (1 - decay)))
+                self._decays.append((index, decay, ohm * (1 - decay)))
                 self._step_ohm += ohm * (1 - decay)
         held, left_v = self._held, 0.0
-        for index, (decay, _) in enumerate(self._decays):
+        for index, decay, _ in self._decays:
             left_v += held[index] * decay
         current_a, state = self._solve(left_v, seconds)
         circuit_v = left_v + self._step_ohm * current_a
@@ -186,7 +186,7 @@ class Cell:
         for trace in self._traces:
             from_v, to_v = self._state[0] * self._working, state[0] * self._working
             trace.add(seconds, current_a, from_v, to_v, self.circuit, held)
-        for index, (decay, ohm) in enumerate(self._decays):
+        for index, decay, ohm in self._decays:
             held[index] = held[index] * decay + ohm * current_a
         self._state = state
 

@@ -197,7 +197,7 @@ def test_a_snapshot_neither_sees_nor_holds_up_a_writer(where, run):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["out.csv", "out.tvi", "out.bdf.csv", "out.parquet"])
 def test_memory_does_not_grow_with_the_run(where, export, name, monkeypatch):
-    monkeypatch.setattr(exports, "PARQUET_ROWS", 1000)
+    monkeypatch.setattr("orchestrator.results.writers.PARQUET_ROWS", 1000)
     export("samples", name)  # imports
     peaks = []
     for points in (4_100, 12_300):

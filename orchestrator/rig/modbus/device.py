@@ -2,8 +2,9 @@
 
 import math
 import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
 
 from orchestrator.rig.modbus.link import Link, LinkError, Refused, Silent
 from orchestrator.rig.modbus.options import ModbusOptions
@@ -20,7 +21,8 @@ class ModbusDevice:
 
     def __init__(self, name: str, options: ModbusOptions, profile: RegisterMap, link: Link) -> None:
         self.name, self.options, self.profile = name, options, profile
-        self.measures = frozenset(field for key, field in SENSORS.items() if key in profile.registers)
+        self._sensors = [(key, field) for key, field in SENSORS.items() if key in profile.registers]
+        self.measures = frozenset(field for _, field in self._sensors)
         self.current_noise_a = profile.current_noise
         self.is_shunt = profile.shunt or not profile.supplies
         self._sources = [
@@ -34,6 +36,7 @@ class ModbusDevice:
         self.chamber = Chamber(self, profile.chamber) if profile.chamber and heats else None
         self._unit = Unit(link, options.modbus, profile.registers)
         self._lock = threading.RLock()
+        self._talking = _Talking(name, self._lock)
         self._polled = [
             key for key, each in profile.registers.items() if key in (*SENSORS, *FLAGS, "phase") or each.alarm
         ]
@@ -41,10 +44,11 @@ class ModbusDevice:
         parts = (profile.firmware, *profile.supplies.values(), profile.chamber)
         self._offs: list[Settings] = [part.off for part in parts if part]
         self._expected = _merged(self._offs)
+        self._quiet: object = None  # the last flags and settings that gave nothing to report
         self._beats, self._named = 0, True
 
     def identify(self) -> Identity:
-        with self._talking():
+        with self._talking:
             self._unit.read(list(self.profile.registers)[:1])  # silence on function 43 proves nothing
             # One that gave no name at first is not asked again, or a lost reply would make it a stranger.
             words = self._unit.identification() if self._named else []
@@ -52,23 +56,28 @@ class ModbusDevice:
         return Identity(" ".join(words) or f"{self.options.profile} (unnamed)", words[:1] == [EMULATOR])
 
     def read(self) -> Measured:
-        with self._talking():
+        with self._talking:
             self._beat()
-            seen = self._unit.read([*self._polled, *self._expected])
-            measured = Measured(estop="estop" in seen.words and bool(seen.raw("estop")))
-            for key, field in SENSORS.items():
-                if key in seen.words:
-                    setattr(measured, field, seen.value(key))
-            alarms = [(key, self.profile.registers[key].alarm) for key in self._polled]
-            measured.alarm = "; ".join(
-                f"{self.name}: {text}" for key, text in alarms if text and seen.raw(key)
-            )
-            self._compare(seen, measured)
+            seen, measured = self._unit.read([*self._polled, *self._expected]), Measured()
+            switches = dict(seen.words)
+            for key, field in self._sensors:
+                setattr(measured, field, seen.value(key))
+                if key not in self._expected and not self.profile.registers[key].alarm:
+                    del switches[key]
+            if (switches, self._expected) != self._quiet:
+                self._inspect(seen, measured)
+                if not (measured.estop or measured.alarm or measured.cut_off or measured.drifted):
+                    self._quiet = switches, dict(self._expected)
+            if self._program and self._program.following:
+                if (phase := seen.label("phase")) in ("idle", ""):
+                    measured.drifted = f"{self.name}: its program has stopped, as after a restart"
+                else:
+                    measured.firmware_phase = phase
         return measured
 
     def probe(self) -> list[tuple[str, str, float | None]]:
         rows: list[tuple[str, str, float | None]] = []
-        with self._talking():
+        with self._talking:
             for key in self.profile.registers:
                 try:
                     seen = self._unit.read([key])
@@ -90,7 +99,7 @@ class ModbusDevice:
 
     def off_but_for_program(self) -> None:
         """Leaves a program of its own running, for the next firmware drive to follow."""
-        with self._talking():
+        with self._talking:
             phase = self._unit.read(["phase"]).label("phase") if self._program else "idle"
             if not self._program or phase in ("idle", ""):
                 self.off()
@@ -105,13 +114,13 @@ class ModbusDevice:
 
     def hold(self, settings: Settings) -> None:
         """Sets them, reads them back, and watches them from then on."""
-        with self._talking():
+        with self._talking:
             self._beat()
             self._expected.update(settings)
             self._unit.hold(settings)
 
     def has_cut_off(self) -> bool:
-        with self._talking():
+        with self._talking:
             return "cut_off" in self.profile.registers and bool(self._unit.read(["cut_off"]).raw("cut_off"))
 
     def release(self, *parts: Settings) -> None:
@@ -127,7 +136,7 @@ class ModbusDevice:
                     timeout_s = self._unit.timeout_s / 10  # it may hear us though we cannot hear it
                 except LinkError:
                     continue  # the read-back decides
-            with self._talking(), suppress(Refused):
+            with self._talking, suppress(Refused):
                 if not self._unit.read(settings).differences(settings):
                     return
             failures = []
@@ -147,7 +156,7 @@ class ModbusDevice:
 
     def hand_over(self, start: Settings | None = None) -> None:
         """From now on the firmware works the outputs, so they are no longer compared."""
-        with self._talking():
+        with self._talking:
             self._expected = {}
             for key, value in (start or {}).items():
                 self._unit.write(key, value)
@@ -156,15 +165,18 @@ class ModbusDevice:
 
     def switch(self, relay: str, closed: bool) -> None:
         """For a relay that a bench watches itself."""
-        with self._talking():
+        with self._talking:
             self._unit.hold({relay: closed})
 
     def is_closed(self, relays: list[str]) -> list[bool]:
-        with self._talking():
+        with self._talking:
             seen = self._unit.read(relays)
             return [not seen.holds(relay, 0) for relay in relays]
 
-    def _compare(self, seen: Snapshot, measured: Measured) -> None:
+    def _inspect(self, seen: Snapshot, measured: Measured) -> None:
+        measured.estop = "estop" in seen.words and bool(seen.raw("estop"))
+        alarms = [(key, self.profile.registers[key].alarm) for key in self._polled]
+        measured.alarm = "; ".join(f"{self.name}: {text}" for key, text in alarms if text and seen.raw(key))
         expected = self._expected
         for source in self._sources:
             wiring = source.wiring
@@ -174,11 +186,6 @@ class ModbusDevice:
                 if seen.raw("cut_off") if "cut_off" in seen.words else not seen.differences(others):
                     measured.cut_off, expected = True, others
         drift = seen.differences(expected)
-        if self._program and self._program.following:
-            if (phase := seen.label("phase")) in ("idle", ""):
-                drift = "its program has stopped, as after a restart"
-            else:
-                measured.firmware_phase = phase
         measured.drifted = drift and f"{self.name}: {drift}"
 
     def _beat(self) -> None:
@@ -186,13 +193,21 @@ class ModbusDevice:
             self._beats = (self._beats + 1) % (2 if self.profile.registers[heartbeat.to].is_bit else 32768)
             self._unit.write(heartbeat.to, self._beats if heartbeat.value is None else heartbeat.value)
 
-    @contextmanager
-    def _talking(self) -> Iterator[None]:
-        with self._lock:
-            try:
-                yield
-            except LinkError as error:
-                raise DeviceError(f"{self.name}: {error}") from None
+
+@dataclass(frozen=True)
+class _Talking:
+    """Holds a device's lock, and puts its name to a failed exchange."""
+
+    name: str
+    lock: threading.RLock
+
+    def __enter__(self) -> None:
+        self.lock.acquire()
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        self.lock.release()
+        if isinstance(error, LinkError):
+            raise DeviceError(f"{self.name}: {error}") from None
 
 
 def _merged(parts: Iterable[Settings]) -> dict[str, float]:

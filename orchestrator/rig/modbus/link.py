@@ -3,6 +3,7 @@
 import logging
 import os
 import select
+import socket
 import threading
 import time
 from collections import deque
@@ -206,6 +207,15 @@ def _readable(client: ModbusSerialClient | ModbusTcpClient, within_s: float) -> 
     return bool(select.select([client.socket], [], [], within_s)[0])
 
 
+def _received(client: ModbusSerialClient | ModbusTcpClient) -> bytes:
+    """What is known to be waiting. On a socket, the client's own `recv` would first wait for it again."""
+    if not isinstance(client.socket, socket.socket):
+        return client.recv(None)
+    if data := client.socket.recv(4096):
+        return data
+    raise ConnectionError
+
+
 def _replies(
     client: ModbusSerialClient | ModbusTcpClient, to: ModbusPDU, timeout_s: float
 ) -> Iterator[ModbusPDU]:
@@ -213,7 +223,7 @@ def _replies(
     deadline = time.monotonic() + timeout_s
     pending, heard = b"", False
     while (left_s := deadline - time.monotonic()) > 0 and _readable(client, left_s):
-        pending, heard = pending[-1024:] + client.recv(None), True
+        pending, heard = pending[-1024:] + _received(client), True
         while pending:
             try:
                 used, reply = client.framer.handleFrame(pending, to.dev_id, to.transaction_id)

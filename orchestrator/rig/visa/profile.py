@@ -1,6 +1,7 @@
 """A VISA profile: one model's limits and commands."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import ConfigDict, Field
@@ -202,6 +203,7 @@ class _Kind(Strict):
     kind: Literal["source", "daq", "thermometer"]
 
 
+@lru_cache(maxsize=32)
 def parse_profile(text: str, name: str) -> Profile:
     """Raises BadInput."""
     document = parse(text, name, KINDS[parse(text, name, _Kind).value.kind])
