@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,10 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads; its threads fight the test workers
 
 from tests.support import ROOT, rehearsed
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all the tests and all that they import
 
 
 @pytest.fixture(scope="session")

@@ -50,6 +50,7 @@ def test_a_log_without_a_recovery_leaves_its_lag_undetermined():
     assert {"tau2_s", "r00_ohm"} <= set(identify([loaded]).undetermined)
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_answer():
     whole = simulated(0.8, noise_v=0.002)
     sparse = [whole.rows(np.arange(0, len(whole.time_s), 40))]
@@ -70,12 +71,14 @@ def real(shared, amps):
     return discharge_of(log, 6, 25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("amps", [3.0, 2.5, 1.0, 0.5])
 def test_a_real_discharge_is_fitted_to_a_fifth_of_a_percent(shared, amps):
     discharge = real(shared, amps)
     assert relative_error(identify([discharge]).parameters, discharge) < 0.002
 
 
+@pytest.mark.slow
 def test_two_real_discharges_predict_those_between(shared):
     found = identify([real(shared, 3.0), real(shared, 0.5)]).parameters
     assert max(relative_error(found, real(shared, amps)) for amps in (2.5, 1.0)) < 0.01

@@ -19,6 +19,7 @@ def test_a_power_law_is_forecast_from_its_first_60_percent(exponent):
     assert 140 < result.interval[0] <= 200 <= result.interval[1] < 400
 
 
+@pytest.mark.slow
 def test_the_interval_mostly_holds_the_truth_when_capacity_wanders():
     held = []
     for seed in range(30):

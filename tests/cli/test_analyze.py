@@ -154,6 +154,7 @@ def test_fade_of_three_points_is_null(tmp_path):
     assert (found["end_of_life_cycle"], found["knee_cycle"]) == (None, None)
 
 
+@pytest.mark.slow
 def test_identify_reports_the_fitted_log_and_the_tested_one(shared):
     fitted, other = (shared / f"data/lead-acid/discharge-{amps}A.csv" for amps in (3.0, 2.5))
     found = analyze("identify", fitted, "--cells", 6, "--test", other)

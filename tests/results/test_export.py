@@ -160,6 +160,7 @@ def test_impedance_py_reads_a_spectrum(export):
         export("spectra", form="impedance")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["out.bdf.csv", "out.bdf.parquet"])
 def test_batterydf_validates(export, name):
     import bdf

@@ -191,6 +191,7 @@ def test_a_current_that_changes_sign(station, name, amps):
     assert (bench.safe(), lab.live(), never_two(lab)) == ([], set(), True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("battery", "amps", "floor_v"), [(CELL, 1, 3.2), (CELL, 2.4, 3.7), (SMALL, 3, 11.5)])
 @pytest.mark.parametrize("poll_s", [1, 10])
 def test_a_plain_load_is_tapered_at_the_floor(station, battery, amps, floor_v, poll_s):

@@ -37,6 +37,7 @@ def test_a_profile_past_a_limit_is_refused(tmp_path, bus, head, text, cause):
         with_profile(tmp_path, head + indented, bus)
 
 
+@pytest.mark.slow
 def test_a_damaged_visa_profile_loads_or_is_refused_in_words(tmp_path):
     texts = [
         (PROFILES / f"{name}.yaml").read_text() for name in ("rigol-dl3021", "rigol-dp832", "keithley-2460")

@@ -10,6 +10,7 @@ from orchestrator.store.database import open_database
 from tests.support import rows
 
 
+@pytest.mark.slow
 def test_a_backup_during_a_run_is_consistent_and_the_run_resumes_from_it(stand, engine, tmp_path):
     run = stand("prbs: {amplitude: 4 A, bits: 4, clocks: [64 Hz]}", "rest: 2 h", "rest: 5 s")
     run.until(lambda: run.state.steps == 2)

@@ -78,6 +78,7 @@ def assert_nothing_lost_or_doubled(run, seconds):
     assert run.events("gap") == []
 
 
+@pytest.mark.slow
 @cases(*LOCKS, ("sqlite", full), RESTART)
 def test_it_pauses_before_the_buffer_overflows_and_goes_on_afterwards(stand, outage):
     run = stand(HOT, "discharge: {current: 65 A, for: 200 s}").switch_on().poll(5)

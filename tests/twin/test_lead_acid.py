@@ -121,6 +121,7 @@ def test_wear_comes_from_heat_and_from_cycling():
     assert cycled.cell.wear > 3 * idle.cell.wear
 
 
+@pytest.mark.slow
 def test_aging_follows_the_published_table_within_the_campaigns_limits():
     lab = Lab(step_s=30)
     groups = [lab.age_one_group() for _ in TABLE_23]

@@ -80,6 +80,7 @@ def test_any_mix_of_sources_obeys_every_limit(battery):
             assert share > 1 - 1e-6 or past_v > -1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("battery", [VRLA, NMC])
 def test_the_length_of_a_step_hardly_matters(battery):
     def totals(step_s):
@@ -130,6 +131,7 @@ def test_a_trace_shows_what_polling_would_have_seen():
     assert (played.cell.charged_ah, played.cell.discharged_ah) == approx((2.4 / HOUR, 1.6 / HOUR))
 
 
+@pytest.mark.slow
 def test_a_trace_shows_skew_and_a_pattern_cut_short():
     lab = Lab(soc=0.5)
     trace = lab.cell.record(3)

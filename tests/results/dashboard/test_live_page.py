@@ -30,6 +30,7 @@ def test_it_follows_a_channel_into_a_trip_and_keeps_text_as_text(tab, station):
     assert tab.locator("img").count() == 0 and fits_across(tab)
 
 
+@pytest.mark.slow
 def test_stale_looks_stale_whatever_the_phones_clock_says(tab, tmp_path):
     station, reading = Station(tmp_path), tab.locator(".tile b").first
     tab.clock.set_system_time("2001-01-01")
@@ -50,6 +51,7 @@ def test_stale_looks_stale_whatever_the_phones_clock_says(tab, tmp_path):
         expect(tab.locator("#silence")).to_be_hidden()
 
 
+@pytest.mark.slow
 def test_without_the_database_the_readings_go_on(tab, station):
     tables.samples.drop(station.run.engine)
     tab.goto(station.url)

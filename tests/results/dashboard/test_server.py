@@ -101,6 +101,7 @@ def test_an_idle_channel_links_to_its_last_report(station):
     assert 'href="report/1"' in station.get("/history")[1]
 
 
+@pytest.mark.slow
 def test_a_report_is_built_at_low_priority_one_at_a_time_and_kept(station, monkeypatch):
     started, popen = [], subprocess.Popen
     monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: started.append(popen(*a, **k)) or started[-1])

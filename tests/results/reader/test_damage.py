@@ -42,6 +42,7 @@ def damaged(text, rng):
     return data
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("command", COMMANDS)
 def test_random_damage(tmp_path, command):

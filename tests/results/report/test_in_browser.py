@@ -30,6 +30,7 @@ def address(quickstart_db, tmp_path_factory):
     return path.as_uri()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("screen", [PHONE, DESK], ids=["phone", "desk"])
 def test_it_asks_for_nothing_and_fits_the_screen(tab, address, screen):
     asked, complaints = [], []

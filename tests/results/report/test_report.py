@@ -118,6 +118,7 @@ def test_a_tripped_run_says_so_before_all_else(tmp_path):
     assert "float_charge: 9 h" in found["provenance"] and "simulated lead-acid" in found["provenance"]
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_file_and_keeps_it_when_it_fails(run, tmp_path):
     db, file = tmp_path / "run.db", tmp_path / "report.html"
     assert cli("report", "made-up", "-o", file, "--db", db).returncode == 0

@@ -40,6 +40,7 @@ class Scene:
             runs.add_event(connection, self.run, kind, detail)
 
 
+@pytest.mark.slow
 def test_a_trip_low_disk_and_completion_are_each_told_once_and_survive_a_restart(
     stations, hook, monkeypatch, caplog
 ):

@@ -40,6 +40,7 @@ def test_a_serial_port_gone_and_back(stand):
     assert [len(run.events(kind)) for kind in ("link_lost", "gap", "still_live", "off")] == [1, 1, 1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("serial", [False, True])
 @pytest.mark.parametrize("device", ["cycler", "chamber", "load"])
 def test_garbled_and_late_replies(stand, device, serial):

@@ -65,6 +65,7 @@ def check(lab, caplog):
     json.dumps(lab.snapshot(), allow_nan=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("profile", INSTRUMENTS)
 def test_random_commands(profile, caplog):
     random, model = Random(1), INSTRUMENTS[profile]
