@@ -60,6 +60,10 @@ def analyze_run(
     redo: Annotated[
         bool, Option("--redo", help="First work out the run again from its raw captures.")
     ] = False,
+    circuit: Annotated[
+        list[str] | None,
+        Option(help="Redo it, and also fit this circuit, such as 'R0-p(R1,CPE1)'; repeat it."),
+    ] = None,
     as_json: Json = False,
     db: Db = None,
 ) -> None:
@@ -74,8 +78,8 @@ def analyze_run(
     try:
         with snapshot(engine) as connection:
             ids = [find_run(connection, each).id for each in runs]
-        if redo:
-            typer.echo(f"Analysed {reanalyse(engine, ids[0])} steps again.", err=True)
+        if redo or circuit:
+            typer.echo(f"Analysed {reanalyse(engine, ids[0], circuit or ())} steps again.", err=True)
         print_health(engine, ids, as_json)
     finally:
         engine.dispose()

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 from sqlalchemy import Connection, Engine, func, select
 from sqlalchemy.exc import IntegrityError, SQLAlchemyError
 
-from orchestrator.analysis.circuits import PUBLISHED
+from orchestrator.analysis.circuits import PUBLISHED, parse
 from orchestrator.analysis.fit import Fit, fit
 from orchestrator.analysis.kramers_kronig import kramers_kronig
 from orchestrator.analysis.measure import measure
@@ -39,12 +40,14 @@ def analyse_pending(engine: Engine, run_id: int) -> int:
     return _analyse_after(engine, run_id, last.scalar_subquery(), redo=False)
 
 
-def reanalyse(engine: Engine, run_id: int) -> int:
-    """Analyse every step again, replacing one at a time. No event is repeated."""
-    return _analyse_after(engine, run_id, 0, redo=True)
+def reanalyse(engine: Engine, run_id: int, circuits: Sequence[str] = ()) -> int:
+    """Analyse every step again, with these circuits too, replacing one at a time. No event is repeated."""
+    for circuit in circuits:
+        parse(circuit)  # a mistake is refused before anything is replaced
+    return _analyse_after(engine, run_id, 0, redo=True, own=["".join(each.split()) for each in circuits])
 
 
-def _analyse_after(engine: Engine, run_id: int, after: Any, redo: bool) -> int:
+def _analyse_after(engine: Engine, run_id: int, after: Any, redo: bool, own: Sequence[str] = ()) -> int:
     captured = select(captures.c.step).where(captures.c.run == run_id, captures.c.step > after)
     query = select(steps).where(
         steps.c.run == run_id, steps.c.step.in_(captured), steps.c.ended_by.not_in(IN_HAND)
@@ -55,7 +58,7 @@ def _analyse_after(engine: Engine, run_id: int, after: Any, redo: bool) -> int:
         run, battery = find_run(connection, str(run_id)), program_of(connection, run_id).battery
     done = 0
     for step in pending:
-        found, fitted = _analyse(engine, run, battery, step)
+        found, fitted = _analyse(engine, run, battery, step, own)
         with suppress(IntegrityError):  # another process stored this step meanwhile
             with engine.begin() as connection:
                 _store(connection, run, step, found, fitted, redo)
@@ -64,7 +67,9 @@ def _analyse_after(engine: Engine, run_id: int, after: Any, redo: bool) -> int:
     return done
 
 
-def _analyse(engine: Engine, run: Run, battery: Battery, step: Record) -> tuple[Measurement, dict[str, Fit]]:
+def _analyse(
+    engine: Engine, run: Run, battery: Battery, step: Record, own: Sequence[str]
+) -> tuple[Measurement, dict[str, Fit]]:
     found = Measurement("pulse" if "pulse" in step.kind else "")
     try:
         with engine.connect() as connection:
@@ -79,7 +84,7 @@ def _analyse(engine: Engine, run: Run, battery: Battery, step: Record) -> tuple[
         if (consistency := kramers_kronig(spectrum)) and not consistency.passed:
             found = replace(found, flags=(*found.flags, "kramers_kronig"))
         fitted = {}
-        for circuit in _circuits(battery, found.mode):
+        for circuit in (*_circuits(battery, found.mode), *own):
             with suppress(BadInput):  # too few frequencies for this circuit
                 fitted[circuit] = fit(spectrum, circuit, held)
         return found, fitted

@@ -5,6 +5,7 @@ import shutil
 import sqlite3
 import subprocess
 from contextlib import closing
+from statistics import median
 
 import pandas as pd
 import pytest
@@ -86,3 +87,16 @@ def test_redo_restores_what_was_worked_out(command, quickstart_db, tmp_path):
     assert "18 steps" in command("analyze", "run", "last", "--redo", db=copy).stderr
     for table in ("fits", "events"):
         assert command("export", "last", table, db=copy).stdout == command("export", "last", table).stdout
+
+
+def test_a_circuit_of_ones_own_is_fitted_to_every_spectrum(command, quickstart_db, tmp_path):
+    copy = shutil.copy(quickstart_db, tmp_path)
+    command("analyze", "run", "last", "--circuit", "R0 - p(R1, C1)", db=copy)
+    with pytest.raises(BadInput, match="R0-Q1"):
+        command("analyze", "run", "last", "--circuit", "R0-Q1", db=copy)
+    with closing(sqlite3.connect(copy)) as connection:
+        query = "SELECT step, value FROM fits WHERE model = ? AND parameter = ?"
+        own = dict(connection.execute(query, ("R0-p(R1,C1)", "R0")))
+        randles = dict(connection.execute(query, ("randles", "Ri")))
+    assert len(own) == 18 and own.keys() == randles.keys()
+    assert median(own[step] / randles[step] for step in own) == pytest.approx(1, abs=0.02)

@@ -98,10 +98,12 @@ def test_runaway_trips_once_past_the_margin():
 
 
 @pytest.mark.parametrize("then", ["chamber: off", "chamber: {setpoint: 25 degC}"])
-def test_a_hot_battery_that_cools_is_no_runaway(then):
+@pytest.mark.parametrize("decimals", [2, 0])
+def test_a_hot_battery_that_cools_is_no_runaway(then, decimals):
     run = Driver(HOT, "rest: {for: 10 s}", then, CHARGE).poll(12, battery_degc=64.0, chamber_degc=60.0)
     for index in range(4000):
-        run.poll(dt=10, battery_degc=64 - index / 100 + 0.1 * (-1) ** index, chamber_degc=22.0)
+        degc = round(64 - index / 100 + 0.1 * (-1) ** index, decimals)
+        run.poll(dt=10, battery_degc=degc, chamber_degc=22.0)
     assert (run.state.status, run.state.step.kind) == ("running", "float_charge")
 
 
