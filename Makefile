@@ -35,5 +35,5 @@ bench: .venv/.bench
 	@touch $@
 
 .venv/.test .venv/.bench: .venv/.%: .venv/.installed
-	$(BIN)/pip install -q --disable-pip-version-check -c constraints.txt -e '.[$*]'
+	$(BIN)/pip install -q --disable-pip-version-check --no-compile -c constraints.txt -e '.[$*]'
 	@touch $@

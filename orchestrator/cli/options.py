@@ -39,7 +39,12 @@ Set = Annotated[
     typer.Option("--set", metavar="NAME=VALUE", help="Set one of the campaign's parameters."),
 ]
 Faults = Annotated[
-    list[str] | None, typer.Option("--fault", metavar="KIND@TIME", help="Inject a fault, such as runaway@5h.")
+    list[str] | None,
+    typer.Option(
+        "--fault",
+        metavar="KIND@TIME",
+        help="Inject a fault, such as runaway@5h, or estop@5h+10min for one that ends.",
+    ),
 ]
 
 

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from orchestrator.cli import words
 from orchestrator.cli.options import Campaign, Channel, Faults, Json, Set, parameters
 from orchestrator.cli.options import Rig as RigPath
 from orchestrator.errors import BadInput, Failure, Problem
+from orchestrator.results.wording import duration
 
 if TYPE_CHECKING:
     from orchestrator.campaign.program import Program
@@ -65,7 +65,7 @@ def check(
     if as_json:
         print(json.dumps({"ok": True, "problems": [], **found}, indent=2))
         return
-    print(f"{file}: {found['name']} is valid, and takes roughly {words.span(found['duration_s'])}.")
+    print(f"{file}: {found['name']} is valid, and takes roughly {duration(found['duration_s'])}.")
     for name, backstops in found["channels"].items():
         print(f"\nChannel {name} of {rig} can run it. If the PC dies:")
         for source, backstop in backstops.items():

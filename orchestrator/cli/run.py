@@ -16,6 +16,7 @@ import typer
 from orchestrator.cli import words
 from orchestrator.cli.options import Campaign, Channel, Db, Faults, Json, Set, parameters
 from orchestrator.errors import BadInput
+from orchestrator.results.wording import duration
 
 if TYPE_CHECKING:
     from sqlalchemy import Engine
@@ -120,7 +121,7 @@ def _progress() -> Iterator[Callable[[dict[str, Any]], None]]:
         def watch(view: dict[str, Any]) -> None:
             nonlocal last
             state = "" if view["state"] == "running" else f"{view['state']} {view['cause']} "
-            head = f"{view['progress']:4.0%} {words.span(view['elapsed_s'])}  {state}{words.place(view)}"
+            head = f"{view['progress']:4.0%} {duration(view['elapsed_s'])}  {state}{words.place(view)}"
             tail = words.reading(view) + ("  (simulated)" if view["simulated"] else "")
             if console.is_terminal:
                 live.update(Group(Text(head), Text(tail), ProgressBar(1, view["progress"], 60)), refresh=True)

@@ -9,6 +9,7 @@ import typer
 
 from orchestrator.cli import words
 from orchestrator.cli.options import Db, Json
+from orchestrator.results.wording import duration
 
 if TYPE_CHECKING:
     from sqlalchemy import Engine
@@ -76,10 +77,10 @@ def _lines(view: dict[str, Any]) -> list[str]:
             f"  no process is driving it; the last was seen {words.moment(view['updated'])}, and {left}"
         )
     if view["step"] is not None and state != "aborted":
-        lines.append(f"  {words.place(view)}, for {words.span(view['step_s'])}")
+        lines.append(f"  {words.place(view)}, for {duration(view['step_s'])}")
     if view["reading"]:
         old = view["unattended"] or state in ("finished", "aborted")
         lines.append(f"  {'last read: ' if old else ''}{words.reading(view)}")
     done = "" if state == "aborted" else f", {view['progress']:.0%}"
     end = f"; expected to end {words.moment(view['expected_end'])}" if view["expected_end"] else ""
-    return [*lines, f"  {words.span(view['elapsed_s'])} elapsed{done}{end}"]
+    return [*lines, f"  {duration(view['elapsed_s'])} elapsed{done}{end}"]

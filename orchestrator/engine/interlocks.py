@@ -61,12 +61,12 @@ class Interlocks:
             return Violation("estop", "the emergency stop is pressed")
         # What endangers the whole chamber comes first, so that no fault of this channel alone can hide it.
         if air is not None and not -100 < air < 1000:
-            return Violation("chamber_sensor", f"the chamber's sensor has failed: it reads {air:.1f} °C")
+            return Violation("chamber_sensor", f"the chamber's sensor has failed{_reads(air)}")
         if air is not None and air > limits.chamber_degc:
             return _over("chamber_temperature", "the chamber", air, limits.chamber_degc, "°C")
         self.near = volts > 0.99 * limits.overvoltage_v or (air is not None and air > limits.chamber_degc - 1)
         if degc is not None and not SENSOR_RANGE_DEGC[0] < degc < SENSOR_RANGE_DEGC[1]:
-            return Violation("sensor", f"the battery thermometer is open or shorted: it reads {degc:.1f} °C")
+            return Violation("sensor", f"the battery thermometer is open or shorted{_reads(degc)}")
         if degc is not None and (hot := self._heat(degc, air, dt, setpoint_degc, amps)):
             return hot
         if not math.isfinite(volts + amps):
@@ -200,6 +200,10 @@ class Interlocks:
                 detail = f"the battery is at {volts:.2f} V, under the limit of {limit.below_v:g} V"
                 found = Violation("undervoltage", detail, trips)
         return found
+
+
+def _reads(degc: float) -> str:
+    return f": it reads {degc:.1f} °C" if math.isfinite(degc) else ""
 
 
 def _over(cause: str, what: str, value: float, limit: float, unit: str) -> Violation:

@@ -63,6 +63,11 @@ class Ledger:
         ):
             self.sample(step)
 
+    def sample_end_of_hold(self, step: Progress) -> None:
+        """Or a line through the samples would show the current rising before it was switched on."""
+        if step.duration_s or self._sampled_step == step.number:
+            self.sample(step)
+
     def sample(self, step: Progress) -> None:
         """Store the latest reading, unless this step has it already."""
         reading, state = self.reading, self.state

@@ -180,6 +180,7 @@ class Machine:
         state.chamber_degc, self._heating = self.wanted.chamber_degc, True
         if not stage.progress.duration_s:
             stage.progress.started = state.time
+        self.ledger.sample_end_of_hold(stage.progress)
         if stage.step.prompt:
             self.ledger.tell("operator", f"{stage.step.prompt} (then give `resume`)")
         if stage.step.phases:

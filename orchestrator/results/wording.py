@@ -59,9 +59,9 @@ def self_discharge_line(resistance_ohm: float, per_month: float) -> str:
 
 
 def duration(seconds: float) -> str:
-    for unit_s, unit in ((86400, "days"), (3600, "h"), (60, "min")):
+    for unit_s, form in ((86400, "{:.1f} days"), (3600, "{:.1f} h"), (60, "{:.0f} min")):
         if seconds >= 2 * unit_s:
-            return f"{seconds / unit_s:.1f} {unit}"
+            return form.format(seconds / unit_s)
     return f"{seconds:.0f} s"
 
 

@@ -1,5 +1,6 @@
 """The faults that can be injected, and the `KIND@TIME` spelling of `--fault`."""
 
+import math
 from dataclasses import dataclass
 
 from orchestrator.campaign.units import TIME, shown
@@ -25,6 +26,7 @@ KINDS = (
 class Fault:
     kind: str
     at_s: float  # of world time
+    for_s: float = math.inf
 
 
 def known(kind: str) -> str:
@@ -34,13 +36,17 @@ def known(kind: str) -> str:
 
 
 def parse_fault(text: str) -> Fault:
-    """Reads `runaway@5h`."""
-    kind, _, time = text.partition("@")
+    """Reads `runaway@5h`, or `estop@5h+10min` for one that is mended ten minutes later."""
+    kind, _, times = text.partition("@")
+    time, ends, length = times.partition("+")
     kind = known(kind.strip().lower().replace("-", "_"))
     try:
         at_s = 0.0 if time.strip() == "0" else TIME.parse(time)
+        for_s = TIME.parse(length) if ends else math.inf
     except ValueError as error:
         raise BadInput(f"the fault {kind} needs a time, as in {kind}@5h: {error}") from None
     if at_s < 0:
         raise BadInput(f"the fault {kind} cannot come before the start; write a time as in {kind}@5h")
-    return Fault(kind, at_s)
+    if for_s <= 0:
+        raise BadInput(f"the fault {kind} must last for some time, as in {kind}@5h+10min")
+    return Fault(kind, at_s, for_s)

@@ -19,6 +19,7 @@ A DAQ's output and its inputs are separate, so either may start first or stop ea
 Nothing here is thread-safe or reads a clock. Callers on several threads share one lock.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -42,7 +43,12 @@ class World:
         self.ticks: list[Callable[[float], None]] = []  # each is called after every sub-step, with its length
         self.step_s = 10.0  # the longest sub-step; shorten it for a device that must act sooner
         self.rng = np.random.default_rng(seed)  # for the devices' noise; the physics has none
-        self._due = sorted(faults, key=lambda fault: fault.at_s)
+        self._due: list[tuple[float, bool, str]] = []  # when, whether it begins, and which fault
+        for fault in faults:
+            self._due.append((fault.at_s, True, fault.kind))
+            if math.isfinite(fault.for_s):
+                self._due.append((fault.at_s + fault.for_s, False, fault.kind))
+        self._due.sort()
         self._inject_due()
 
     def add_chamber(self) -> Chamber:
@@ -59,7 +65,7 @@ class World:
         while seconds > 1e-9:
             step_s = seconds if seconds < self.step_s else self.step_s
             if self._due:
-                step_s = min(step_s, self._due[0].at_s - self.now_s)
+                step_s = min(step_s, self._due[0][0] - self.now_s)
             for chamber in self.chambers:
                 chamber.advance(step_s, "heater_stuck" in self.faults)
             for cell in self.cells:
@@ -103,5 +109,6 @@ class World:
             chamber.degc = degc
 
     def _inject_due(self) -> None:
-        while self._due and self._due[0].at_s <= self.now_s + 1e-6:
-            self.inject(self._due.pop(0).kind)
+        while self._due and self._due[0][0] <= self.now_s + 1e-6:
+            _, begins, kind = self._due.pop(0)
+            (self.inject if begins else self.clear)(kind)

@@ -195,6 +195,15 @@ def test_pause_and_resume_work_at_every_point(polls):
     assert (run.steps[2]["duration_s"], run.steps[2]["discharge_ah"]) == pytest.approx((10, 0.1))
 
 
+@pytest.mark.parametrize("polls", [1, 6])
+def test_the_samples_show_when_a_pause_ended(polls):
+    run = Driver("discharge: {current: 36 A, for: 20 s}", sample_every="10 min").poll(polls)
+    operate.pause(run.machine, after_step=False)
+    operate.resume(run.poll(300).machine)
+    _, _, elapsed_s, _, amps, _, _ = zip(*run.poll(30).samples, strict=True)
+    assert np.trapezoid(amps, elapsed_s) == pytest.approx(-36 * 20, abs=36)
+
+
 def test_pause_after_the_step():
     run = Driver("discharge: {current: 5 A, for: 5 s}", REST).start()
     operate.pause(run.machine, after_step=True)

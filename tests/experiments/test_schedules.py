@@ -135,7 +135,7 @@ def test_two_pulses_give_the_recovery(rehearsal):
 
 def test_the_margin_test_passes_and_fails(rehearsal):
     sound, weak = rehearsal("margin-test"), rehearsal("margin-test", load="40 A")
-    assert "held to the end, after 30.0 min and 5.00 Ah" in printed(sound)
+    assert "held to the end, after 30 min and 5.00 Ah" in printed(sound)
     assert "FELL to the charger's voltage" in printed(weak)
     assert 0 < weak.summary["margin_tests"][0]["duration_s"] < 1800
 

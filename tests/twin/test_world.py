@@ -19,6 +19,7 @@ from tests.twin.by_hand import HOUR, NMC, VRLA, Lab
         ("runaway@5h", Fault("runaway", 18000)),
         (" Heater-Stuck @ 90 min", Fault("heater_stuck", 5400)),
         ("estop@0", Fault("estop", 0)),
+        ("estop@5h + 10 min", Fault("estop", 18000, 600)),
     ],
 )
 def test_a_fault_is_a_kind_and_a_time(text, fault):
@@ -28,7 +29,8 @@ def test_a_fault_is_a_kind_and_a_time(text, fault):
 @pytest.mark.parametrize(
     ("text", "hint"),
     [("fire@5h", "relay_welded"), ("", "runaway"), ("estop", "estop@5h"), ("estop@5", "no unit"),
-     ("estop@5V", "a voltage"), ("estop@-1h", "before the start"), ("estop@nan h", "estop@5h")],
+     ("estop@5V", "a voltage"), ("estop@-1h", "before the start"), ("estop@nan h", "estop@5h"),
+     ("estop@5h+0s", "must last"), ("estop@5h+", "estop@5h")],
 )  # fmt: skip
 def test_a_bad_fault_says_what_to_write(text, hint):
     with pytest.raises(BadInput, match=hint):
@@ -42,6 +44,13 @@ def test_ticks_see_each_sub_step_and_a_fault_at_its_very_time():
     assert seen == [(10, False), (3, True), (10, True), (2, True)]
     world.clear("estop")
     assert not world.faults and world.now_s == 25
+
+
+def test_a_fault_with_a_length_is_mended_then():
+    world, seen = World(VRLA, [Fault("estop", 3, 4)]), []
+    world.ticks.append(lambda seconds: seen.append((seconds, "estop" in world.faults)))
+    world.advance(12)
+    assert seen == [(3, True), (4, False), (5, False)]
 
 
 def test_batteries_share_a_chamber_but_not_their_terminals():

@@ -39,7 +39,7 @@ def test_stale_looks_stale_whatever_the_phones_clock_says(tab, tmp_path):
         expect(tab.locator("figure")).to_have_count(3)
         expect(reading).to_have_css("text-decoration-line", "none")
         station.age_s = 600
-        expect(tab.locator("section .alarm")).to_have_text("Stale: the last poll was 10.0 min ago.")
+        expect(tab.locator("section .alarm")).to_have_text("Stale: the last poll was 10 min ago.")
         expect(reading).to_have_css("text-decoration-line", "line-through")
         station.age_s = 0
         expect(reading).to_have_css("text-decoration-line", "none")

@@ -82,7 +82,7 @@ def test_a_gap_is_listed_and_neither_bridged_nor_counted(run, late_s):
     assert curve[-1].tolist() == [17.5, 11.5] and np.isnan(curve[:, 1]).sum() == 1
     found = sections(run.engine)
     assert re.search(r'd="([^"]*)"[^>]*class="line"', found["timeline"])[1].count("M") == 2
-    assert "no readings for 1800 s" in found["gaps"] and "gaps: 1, for 30.0 min" in found["verdict"]
+    assert "no readings for 1800 s" in found["gaps"] and "gaps: 1, for 30 min" in found["verdict"]
 
 
 def test_flagged_measurements_and_notes_are_listed(run):
