@@ -15,6 +15,7 @@ from orchestrator.results.measurements import analyse_pending
 from orchestrator.rig.file import RigFile, parse_rig
 from orchestrator.rig.lock import exclusive, exclusive_name
 from orchestrator.rig.rig import Rig
+from orchestrator.service import analyst
 from orchestrator.service.chores import every
 from orchestrator.service.clock import RealClock, VirtualClock
 from orchestrator.service.loop import Loop
@@ -144,7 +145,7 @@ class Job:
                 )
             with (
                 every(WATCH_S, "commands", lambda: inbox.deliver({run.id: loop})),
-                every(1.0, "analysis", lambda: analyse_pending(self.engine, run.id)),
+                (analyst.in_a_thread if post.rig else analyst.in_a_process)(self.engine, run.id),
             ):
                 thread = threading.Thread(target=loop.drive, args=(stop, ENDS), name=f"channel {channel}")
                 thread.start()

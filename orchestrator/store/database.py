@@ -47,6 +47,12 @@ def describe(url: URL) -> str:
     return url.set(drivername=url.get_backend_name(), query={}).render_as_string(hide_password=True)
 
 
+def environment_for(url: URL) -> dict[str, str]:
+    """For a child process on this database. Anyone on the machine could read it from a command line."""
+    db = url.database if url.get_backend_name() == "sqlite" else url.render_as_string(hide_password=False)
+    return os.environ | {"ORCHESTRATOR_DB": db or "", "ORCHESTRATOR_CONFIG": "", "OPENBLAS_NUM_THREADS": "1"}
+
+
 def reason(error: BaseException) -> str:
     """The driver's own words, without the statement and its parameters."""
     return (str(getattr(error, "orig", None) or error).strip().splitlines() or [type(error).__name__])[0]

@@ -108,7 +108,10 @@ class Cell:
         """For the World, which keeps the steps short."""
         while self._patterns or self._traces:
             self._traces = [trace for trace in self._traces if not trace.done]
-            step_s = min(seconds, RECORDING_STEP_S, *(runs[0][1] for runs, _ in self._patterns.values()))
+            step_s = seconds if seconds < RECORDING_STEP_S else RECORDING_STEP_S
+            for runs, _ in self._patterns.values():
+                if runs[0][1] < step_s:
+                    step_s = runs[0][1]
             self._step(step_s)
             self._move_patterns(step_s)
             seconds -= step_s

@@ -33,11 +33,15 @@ def measure(scratch):
     dbs, memory, per_reading = [], [], []
     for groups in (20, 200):
         file, db = scratch / "long.yaml", scratch / f"long-{groups}.db"
-        file.write_text(campaign(f"repeat: {{times: {groups}, as: group, steps: {GROUP}}}"))
+        file.write_text(
+            campaign(f"repeat: {{times: {groups}, as: group, steps: {GROUP}}}", sample_every="30 s")
+        )
         usage = usage_of("rehearse", file, "--db", db)
         dbs.append(db)
         memory.append(usage.peak_mb)
-        per_reading.append(usage.wall_s / rows(open_database(db), "SELECT samples FROM runs")[0][0] * 1e6)
+        per_reading.append(
+            rows(open_database(db), "SELECT (updated - created) / samples FROM runs")[0][0] * 1e6
+        )
     resuming = best_of(15, *(lambda db=db: resume(db) for db in dbs))
     status = best_of(7, *(lambda db=db: cli("status", "--db", db, check=True) for db in dbs))
     for work, (usual, long), form, most in (

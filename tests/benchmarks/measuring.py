@@ -3,9 +3,12 @@
 import re
 import subprocess
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+
+import psutil
 
 from tests.support import COMMAND, ROOT
 
@@ -38,17 +41,18 @@ def best_of(times, *works):
 
 
 def usage_of(*arguments):
-    """Run the real command to its end."""
+    """Run the real command to its end. Its memory includes that of the processes it starts."""
     start = time.perf_counter()
-    process = subprocess.Popen(
+    process = psutil.Popen(
         [*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     )
     peak_kb = 0
     while process.poll() is None:
         # Not `ru_maxrss`, which starts from the size of the process that forked it.
-        if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text()):
-            peak_kb = int(found[1])
-        time.sleep(0.05)
+        with suppress(psutil.Error, OSError):
+            texts = [Path(f"/proc/{each.pid}/status").read_text() for each in (process, *process.children())]
+            peak_kb = max(peak_kb, sum(map(int, re.findall(r"VmHWM:\s*(\d+)", "".join(texts)))))
+        time.sleep(0.1)
     assert process.returncode == 0, arguments
     return Usage(time.perf_counter() - start, peak_kb * 1024 / 1e6)
 

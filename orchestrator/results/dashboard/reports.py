@@ -10,6 +10,7 @@ from contextlib import suppress
 from sqlalchemy import URL
 
 from orchestrator.errors import BadInput, Failure
+from orchestrator.store.database import environment_for
 
 KEEP_S = 60.0
 LONGEST_S = 600.0
@@ -43,15 +44,11 @@ class Reports:
         return {run: each for run, each in self._built.items() if each[0] > time.monotonic()}
 
     def _build(self, run: int) -> bytes:
-        url = self._url
-        # Anyone on the machine can read a command line, so the database goes in the environment.
-        db = url.database if url.get_backend_name() == "sqlite" else url.render_as_string(hide_password=False)
-        settings = {"ORCHESTRATOR_DB": db or "", "ORCHESTRATOR_CONFIG": "", "OPENBLAS_NUM_THREADS": "1"}
         command = [sys.executable, "-P", "-m", "orchestrator", "report", str(run), "-o", "-"]
         try:
             with subprocess.Popen(
                 command,
-                env=os.environ | settings,
+                env=environment_for(self._url),
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,

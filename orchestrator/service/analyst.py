@@ -1,0 +1,43 @@
+"""Analyses a run's captures while it goes on. What is left at the end is the caller's to analyse."""
+
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+
+from sqlalchemy import Engine
+
+from orchestrator.results.measurements import analyse_pending
+from orchestrator.service.chores import every
+from orchestrator.store.database import environment_for, open_database
+
+WORTH_A_PROCESS_S = 3.0  # a shorter run is over before the process has imported its libraries
+
+
+def in_a_thread(engine: Engine, run: int) -> AbstractContextManager[None]:
+    return every(1.0, "analysis", lambda: analyse_pending(engine, run))
+
+
+@contextmanager
+def in_a_process(engine: Engine, run: int) -> Iterator[None]:
+    """For a loop that never waits, and so needs the interpreter to itself."""
+    with ExitStack() as stack:
+
+        def start() -> None:
+            command, env = [sys.executable, "-P", "-m", __name__, str(run)], environment_for(engine.url)
+            process = subprocess.Popen(command, env=env, stdin=subprocess.PIPE, start_new_session=True)
+            stack.callback(stack.enter_context(process).kill)  # each step is stored whole or not at all
+
+        timer = threading.Timer(WORTH_A_PROCESS_S, start)
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            timer.join()
+
+
+if __name__ == "__main__":
+    with in_a_thread(open_database(), int(sys.argv[1])):
+        sys.stdin.read()  # which ends with the parent, however that dies
