@@ -2,15 +2,15 @@
 
 import subprocess
 import sys
-import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
-from sqlalchemy import Engine
+from sqlalchemy import Engine, select
 
 from orchestrator.results.measurements import analyse_pending
 from orchestrator.service.chores import every
 from orchestrator.store.database import environment_for, open_database
+from orchestrator.store.tables import captures
 
 WORTH_A_PROCESS_S = 3.0  # a shorter run is over before the process has imported its libraries
 
@@ -22,20 +22,24 @@ def in_a_thread(engine: Engine, run: int) -> AbstractContextManager[None]:
 @contextmanager
 def in_a_process(engine: Engine, run: int) -> Iterator[None]:
     """For a loop that never waits, and so needs the interpreter to itself."""
-    with ExitStack() as stack:
+    processes: list[subprocess.Popen[bytes]] = []
 
-        def start() -> None:
-            command, env = [sys.executable, "-P", "-m", __name__, str(run)], environment_for(engine.url)
-            process = subprocess.Popen(command, env=env, stdin=subprocess.PIPE, start_new_session=True)
-            stack.callback(stack.enter_context(process).kill)  # each step is stored whole or not at all
+    def start_once_needed() -> None:
+        if processes:
+            return
+        with engine.connect() as connection:
+            if connection.scalar(select(captures.c.id).filter_by(run=run).limit(1)) is None:
+                return
+        command, env = [sys.executable, "-P", "-m", __name__, str(run)], environment_for(engine.url)
+        processes.append(subprocess.Popen(command, env=env, stdin=subprocess.PIPE, start_new_session=True))
 
-        timer = threading.Timer(WORTH_A_PROCESS_S, start)
-        timer.start()
-        try:
+    try:
+        with every(WORTH_A_PROCESS_S, "analysis", start_once_needed):
             yield
-        finally:
-            timer.cancel()
-            timer.join()
+    finally:
+        for process in processes:
+            process.kill()  # each step is stored whole or not at all
+            process.communicate()
 
 
 if __name__ == "__main__":

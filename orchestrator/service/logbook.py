@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 BUFFER_ROWS = 20_000  # that may wait for the database before the channel pauses: two days at one each 10 s
 PATIENCE_S = 10.0  # that a gate waits for the database with the chamber still on
 CHECKPOINT_S = 5.0  # the state is stored this often even with no sample due
-VIRTUAL_BATCH_S = 0.1
+VIRTUAL_BATCH_S, VIRTUAL_BATCH_ROWS = 0.3, 6000  # whichever comes first
 VIEW_S = 0.5
 SERIOUS = ("trip", "still_live", "link_lost", "gap")
 
@@ -60,9 +60,13 @@ class Logbook:
 
     def keep_up(self, fresh: bool) -> None:
         now, machine = time.monotonic(), self._machine
-        if now - self._committed < self._batch_s and machine.live:
-            return
         records = machine.ledger.records
+        if (
+            now - self._committed < self._batch_s
+            and machine.live
+            and len(records.samples) < VIRTUAL_BATCH_ROWS
+        ):
+            return
         news = records.samples or records.steps or records.events or records.captures or self.writes
         if news or now - self._committed >= CHECKPOINT_S:
             self.commit(fresh)

@@ -139,7 +139,7 @@ class TwinBench:
             if self._run.phase != before.phase:
                 self._open()
                 self._obey(self._run)
-        else:
+        elif self._cutoff_v > -math.inf:
             self._watch_cutoff()
 
     def _act_out_faults(self) -> None:

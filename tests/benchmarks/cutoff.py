@@ -3,6 +3,7 @@
 The emergency stop is pressed just after a poll, which is the worst moment.
 """
 
+import logging
 import socket
 import sqlite3
 import threading
@@ -53,6 +54,7 @@ def trial(db, broker):
 
 
 def measure(scratch):
+    logging.getLogger("orchestrator").setLevel(logging.ERROR)  # the trips are meant
     with socket.create_server(("127.0.0.1", 0)) as mute:  # accepts, and never answers
         cases = {"": None, ", database locked and broker mute": Broker(*mute.getsockname())}
         for index, (case, broker) in enumerate(cases.items()):

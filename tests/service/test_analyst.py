@@ -19,8 +19,7 @@ def unanalysed(quickstart_db, tmp_path):
     return engine, fits
 
 
-def test_another_process_stores_the_same_fits(quickstart_db, tmp_path, monkeypatch):
-    monkeypatch.setattr(analyst, "WORTH_A_PROCESS_S", 0)
+def test_another_process_stores_the_same_fits(quickstart_db, tmp_path):
     engine, fits = unanalysed(quickstart_db, tmp_path)
     with analyst.in_a_process(engine, 1):
         eventually(lambda: len(rows(engine, FITS)) == len(fits))

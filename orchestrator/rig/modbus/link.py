@@ -7,7 +7,7 @@ import socket
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 from pymodbus import FramerType, ModbusException
 from pymodbus.client import ModbusSerialClient, ModbusTcpClient
@@ -160,11 +160,7 @@ class Link:
             if self._address.scheme == "rtu+tcp" and _readable(client, 0):
                 client.recv(None)  # what a bridge has passed on already cannot answer this request
             client.send(client.framer.buildFrame(request))
-            reply = next(
-                each
-                for each in _replies(client, request, timeout_s)
-                if each.function_code & 0x7F == request.function_code and (each.isError() or fits(each))
-            )
+            reply = _reply(client, request, timeout_s, fits)
         except LinkError:
             self._drop()
             raise
@@ -216,10 +212,13 @@ def _received(client: ModbusSerialClient | ModbusTcpClient) -> bytes:
     raise ConnectionError
 
 
-def _replies(
-    client: ModbusSerialClient | ModbusTcpClient, to: ModbusPDU, timeout_s: float
-) -> Iterator[ModbusPDU]:
-    """Every whole frame from the unit until the time is up, and then an error."""
+def _reply(
+    client: ModbusSerialClient | ModbusTcpClient,
+    to: ModbusPDU,
+    timeout_s: float,
+    fits: Callable[[ModbusPDU], bool],
+) -> ModbusPDU:
+    """The first whole frame from the unit that can be the answer."""
     deadline = time.monotonic() + timeout_s
     pending, heard = b"", False
     while (left_s := deadline - time.monotonic()) > 0 and _readable(client, left_s):
@@ -232,7 +231,8 @@ def _replies(
             pending = pending[used:]
             if reply is None:
                 break
-            yield reply
+            if reply.function_code & 0x7F == to.function_code and (reply.isError() or fits(reply)):
+                return reply
     raise Garbled("its reply was garbled") if heard else Silent(f"no reply within {timeout_s:g} s")
 
 

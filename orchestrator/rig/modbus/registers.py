@@ -29,10 +29,10 @@ class Snapshot(NamedTuple):
     def value(self, name: str) -> float:
         register = self.registers[name]
         gain, offset = self._scaling(register)
-        value = self.raw(name) * gain + offset
+        value = register.decode(self.words[name]) * gain + offset
         low, high = register.valid or (-9e37, 9e37)
         broken = register.invalid_if and self.raw(register.invalid_if)
-        return math.nan if broken or not low <= value <= high else round(value, 9)
+        return math.nan if broken or not low <= value <= high else round(value * 1e9) / 1e9
 
     def holds(self, name: str, value: float) -> bool:
         register, wanted = self.registers[name], self._raw_for(name, value)
