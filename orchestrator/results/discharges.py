@@ -45,15 +45,15 @@ def from_full(steps: Sequence[Done]) -> list[Done]:
 def by_rate(discharges: Sequence[Done]) -> list[list[Done]]:
     rates: list[list[Done]] = []
     for each in discharges:
-        if alike := next((rate for rate in rates if _same_rate(rate[0], each)), None):
+        if alike := next((rate for rate in rates if same_rate(rate[0].current_a, each.current_a)), None):
             alike.append(each)
         else:
             rates.append([each])
     return rates
 
 
-def _same_rate(one: Done, other: Done) -> bool:
-    slow, fast = sorted((abs(one.current_a), abs(other.current_a)))
+def same_rate(one_a: float, other_a: float) -> bool:
+    slow, fast = sorted((abs(one_a), abs(other_a)))
     return fast <= SAME_RATE * slow
 
 
@@ -68,7 +68,7 @@ def peukert_exponent(connection: Connection, run: Run, steps: Sequence[Done]) ->
     every: list[list[Done]] = []
     for each in from_full(steps):
         series = every[-1] if every else []
-        new_rate = series and not any(_same_rate(each, other) for other in series)
+        new_rate = series and not any(same_rate(each.current_a, other.current_a) for other in series)
         if new_rate and abs(degc(each.step) - degc(series[0].step)) < SAME_K:
             series.append(each)
         else:
@@ -95,7 +95,9 @@ def self_discharge(
     others = [each for each in fresh if each.step > rest.step] + [
         each for each in fresh if each.step < rest.step
     ][::-1]
-    alike = [each for each in others if after in full and after and _same_rate(each, after)]
+    alike = [
+        each for each in others if after in full and after and same_rate(each.current_a, after.current_a)
+    ]
     capacity_ah = (alike or others)[0].discharge_ah if others else battery.capacity_ah
     if after and alike:
         method, leak_a = "capacity", 3600 * (capacity_ah - after.discharge_ah) / float(seconds)

@@ -63,6 +63,7 @@ def test_groups_whatever_the_loop_is_called(run, named):
     assert [each.soh for each in groups] == pytest.approx([1, 0.8])
     assert groups[1].counters == ({"block": 2} if named else {})
     assert groups[1].coulombic_efficiency == pytest.approx((40 + 39 + 52) / 180)
+    assert groups[0].coulombic_efficiency is None  # it ends deeper than it began, and would read too high
 
 
 def test_a_check_before_the_loop_is_a_group_of_its_own(run):

@@ -1,12 +1,11 @@
 """How capacity and the circuit's parameters move from group to group."""
 
-import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 
-from orchestrator.results.discharges import from_full
+from orchestrator.results.discharges import from_full, same_rate
 from orchestrator.results.health import END_OF_LIFE_SOH, Health
 from orchestrator.results.report.evidence import Evidence
 from orchestrator.results.report.markup import SHORT_TABLE, Html, fold, table, tag
@@ -15,6 +14,7 @@ from orchestrator.results.report.timeline import thin
 from orchestrator.results.wording import cell
 
 BUCKETS = 400
+LEAST_TREND = 0.1  # of the value, that an axis covers; or noise would look like aging
 # Each parameter's caption and scale. Rd and Cb are held in the fits, so they say nothing new.
 PARAMETERS = {
     "Resistance": ("Resistance, mΩ", 1e3),
@@ -99,7 +99,7 @@ def _by_cycle(found: Evidence) -> Iterator[Html]:
         out = _points("", [(each.cycle_count, each.discharge_ah) for each in cycles], BLUE)
         yield plot("Discharged in each cycle, Ah", "cycle", [out], scale="count")
         # After a change of rate, a cycle gives back charge that another put in, or leaves some for the next.
-        steady = [b for a, b in pairwise(cycles) if math.isclose(a.current_a, b.current_a, rel_tol=0.2)]
+        steady = [b for a, b in pairwise(cycles) if same_rate(a.current_a, b.current_a)]
         if shares := [
             (each.cycle_count, 100 * share) for each in steady if (share := each.coulombic_efficiency)
         ]:
@@ -145,4 +145,5 @@ def trends(found: Evidence) -> Iterator[Html]:
 
 def _trend(caption: str, at: Sequence[int], values: Sequence[float], marks: Sequence[Mark]) -> Html:
     series = [Series("", at, values), Series("", at, values, BLUE, "dots")]
-    return plot(caption, "group", series, marks, scale="count-log", span=at)
+    least = LEAST_TREND * max((abs(each) for each in values if np.isfinite(each)), default=0.0)
+    return plot(caption, "group", series, marks, scale="count-log", least=least, span=at)

@@ -57,11 +57,11 @@ def fitted(values: Floats, least: float = 0.0, whole: bool = False) -> Axis:
     return linear(low - margin, high + margin, max(round_step(high - low + 2 * margin), whole))
 
 
-def logarithmic(values: Floats) -> Axis:
+def logarithmic(values: Floats, least: float = 0.0) -> Axis:
     """Linear after all, for values that lie within a decade or are not all positive."""
     low, high = extent(np.log10(values)) if (values > 0).all() else (0.0, 0.0)
     if high - low < 1:
-        return fitted(values)
+        return fitted(values, least)
     low, high = low - 0.04 * (high - low), high + 0.04 * (high - low)
     decades = range(math.floor(low), math.ceil(high) + 1, math.ceil((high - low) / MOST_STEPS))
     digits = (1, 2, 5) if high - low < 2.2 else (1,)

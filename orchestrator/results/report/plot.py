@@ -80,7 +80,7 @@ def plot(
         x, y = equal(xs, ys)
     else:
         x = logarithmic(xs) if scale.startswith("log") else fitted(xs, whole=scale.startswith("count"))
-        y = logarithmic(ys) if scale.endswith("-log") else fitted(ys, least)
+        y = logarithmic(ys, least) if scale.endswith("-log") else fitted(ys, least)
     data = tag(
         "svg.data",
         (_mark(each, x, y) for each in marks),
