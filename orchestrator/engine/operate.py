@@ -90,14 +90,21 @@ def amend(machine: Machine, program: Program) -> str:
 
 
 def record_gap(
-    machine: Machine, seconds: float, why: str, found: Reading, longest_s: float, power_cut: bool = False
+    machine: Machine,
+    seconds: float,
+    why: str,
+    found: Reading | None,
+    longest_s: float,
+    power_cut: bool = False,
 ) -> None:
-    """Account for time in which nobody watched. `found` is the first reading after it.
+    """Account for time in which nobody watched. `found` is the first reading after it, if any.
 
     No charge is counted for a gap. What may have moved is stored beside the step as `unseen_ah`.
     After what may have been a `power_cut`, that includes a charger which comes on with the mains.
     """
     state = machine.state
+    after = f" and {found.current_a:.2f} A after" if found else ""
+    found = found or Reading(state.voltage_v, state.current_a)
     amps = [state.current_a, found.current_a]
     if machine.step and state.step and (state.status == "running" or state.still_live) and not state.stopped:
         # A later phase may have begun after the last commit; a later step cannot have.
@@ -111,7 +118,7 @@ def record_gap(
     machine.ledger.tell(
         "gap",
         f"no readings for {seconds:.0f} s ({why}); up to {unseen_ah:.3f} Ah may have moved uncounted; "
-        f"{state.current_a:.2f} A flowed before it and {found.current_a:.2f} A after",
+        f"{state.current_a:.2f} A flowed before it{after}",
         seconds=seconds,
         why=why,
         unseen_ah=unseen_ah,

@@ -67,6 +67,13 @@ class Gaps:
             return None
         return dt
 
+    def record_so_far(self) -> None:
+        """A step is to be ended with no reading, and takes its share of the open gap with it."""
+        if self.unwatched:
+            machine, now = self._machine, self._clock.now()
+            seconds, self.read_at, machine.ledger.late_s = now - self.read_at, now, 0.0
+            operate.record_gap(machine, seconds, self.unwatched, None, math.inf, self._power_cut)
+
     def start_counting(self) -> None:
         """A step's time and charge start once its source is on, and not at the reading before."""
         if (taken_s := self._clock.now() - self.read_at) <= self.stall_s:

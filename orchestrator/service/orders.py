@@ -89,6 +89,8 @@ def _carry_out(loop: Loop, command: Command, program: Program | Failure | None) 
         and arguments.get("cause", state.cause) != state.cause
     ):
         raise Failure(f"the run has since tripped on something else: {state.detail}")
+    if command.verb in ("skip", "abort"):
+        loop.gaps.record_so_far()
     match command.verb:
         case "pause":
             return operate.pause(machine, bool(arguments.get("after_step")))

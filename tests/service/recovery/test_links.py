@@ -40,6 +40,16 @@ def test_a_serial_port_gone_and_back(stand):
     assert [len(run.events(kind)) for kind in ("link_lost", "gap", "still_live", "off")] == [1, 1, 1, 1]
 
 
+@pytest.mark.parametrize("verb", ["skip", "abort"])
+def test_a_step_ended_behind_a_cut_cable_keeps_its_gap(stand, verb):
+    run = stand(DISCHARGE, "rest: 5 s").switch_on().poll(5)
+    run.lab.unplug("cycler")
+    run.poll(20).command(verb)
+    step = run.steps()[0]
+    assert step.ended_by == verb and "gap" in step.flags
+    assert step.discharge_ah + step.unseen_ah == pytest.approx(run.cell.discharged_ah, rel=0.01)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("serial", [False, True])
 @pytest.mark.parametrize("device", ["cycler", "chamber", "load"])
