@@ -114,6 +114,7 @@ def record_gap(
     worked = most_a > machine.interlocks.zero_a
     unseen_ah = max(most_a * worked, machine.abilities.power_up_a * power_cut) * seconds / 3600
     ended = machine.live and found.cut_off
+    machine.ledger.late_s = 0.0  # the event is dated where the gap begins
     machine.interrupt("gap")
     machine.ledger.tell(
         "gap",
@@ -125,7 +126,6 @@ def record_gap(
     )
     state.elapsed_s += seconds
     state.time += seconds
-    machine.ledger.late_s = 0.0
     if state.step is not None:
         state.step.unseen_ah += unseen_ah
     if ended:

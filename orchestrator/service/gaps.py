@@ -70,9 +70,9 @@ class Gaps:
     def record_so_far(self) -> None:
         """A step is to be ended with no reading, and takes its share of the open gap with it."""
         if self.unwatched:
-            machine, now = self._machine, self._clock.now()
-            seconds, self.read_at, machine.ledger.late_s = now - self.read_at, now, 0.0
-            operate.record_gap(machine, seconds, self.unwatched, None, math.inf, self._power_cut)
+            now = self._clock.now()
+            seconds, self.read_at = now - self.read_at, now
+            operate.record_gap(self._machine, seconds, self.unwatched, None, math.inf, self._power_cut)
 
     def start_counting(self) -> None:
         """A step's time and charge start once its source is on, and not at the reading before."""
@@ -109,7 +109,6 @@ class Gaps:
         place = (step.number, step.phase, step.phase_s // HEADWAY_S) if step else self._furthest
         if place > self._furthest or machine.state.status != "running":
             self._setbacks, self._furthest = 0, place
-        machine.ledger.late_s = 0.0  # the event is dated where the gap begins
         operate.record_gap(machine, seconds, why, reading, self._longest_s, self._power_cut)
         self._setbacks += 1
         if self._setbacks >= SETBACKS:
