@@ -208,7 +208,9 @@ def _efficiency(group: Pass, cycles: Sequence[Cycle]) -> float | None:
     """Over the cycles that discharged in the group, if they end as deep as they began."""
     counts = {each.cycle_count for each in group.steps if each.direction < 0}
     known = [each for each in cycles if each.cycle_count in counts and each.coulombic_efficiency is not None]
-    before = [each for each in cycles if known and each.cycle_count < known[0].cycle_count]
+    if not known:
+        return None
+    before = [each for each in cycles if each.cycle_count < known[0].cycle_count]
     if not before or not same_rate(before[-1].current_a, known[-1].current_a):
         return None
     return _ratio(sum(each.discharge_ah for each in known), sum(each.charge_ah for each in known))

@@ -196,7 +196,7 @@ class ModbusDevice:
 
 @dataclass(frozen=True)
 class _Talking:
-    """Holds a device's lock, and puts its name to a failed exchange."""
+    """Holds a device's lock, and puts its name to a failed exchange. A generator would slow each poll."""
 
     name: str
     lock: threading.RLock
