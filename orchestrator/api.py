@@ -16,10 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Engine
 
-from orchestrator.results.health import Health, health
-from orchestrator.results.history import snapshot
-from orchestrator.results.summary import summary
-from orchestrator.results.tables import TABLES, read_sheet
+from orchestrator.results.export.tables import TABLES, read_sheet
+from orchestrator.results.health.assessment import Health, health
+from orchestrator.results.queries.history import snapshot
+from orchestrator.results.text.summary import summary
 from orchestrator.store.database import open_database
 from orchestrator.store.runs import find_run
 

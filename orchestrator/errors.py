@@ -25,3 +25,8 @@ class BadInput(Failure):
     def __init__(self, *problems: Problem | str) -> None:
         super().__init__("\n".join(map(str, problems)))
         self.problems = problems
+
+
+def reason(error: BaseException) -> str:
+    """The first line of an error. For a database error, that leaves out the SQL statement."""
+    return (str(getattr(error, "orig", None) or error).strip().splitlines() or [type(error).__name__])[0]

@@ -9,7 +9,7 @@ from pathlib import Path
 from sqlalchemy import text
 
 from orchestrator.campaign.load import compile_source, load
-from orchestrator.campaign.program import Source
+from orchestrator.model.program import Source
 from orchestrator.service.foreground import Job
 from orchestrator.store.database import open_database
 from orchestrator.twin.faults import parse_fault

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from orchestrator.analysis.excitation import Floats
+from orchestrator.model.excitation import Floats
 
 SMALLEST_LEG = 0.01  # of the largest; a smaller reversal is a pulse within a leg
 

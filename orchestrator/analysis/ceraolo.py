@@ -19,8 +19,8 @@ from scipy.linalg import solve_banded
 from scipy.optimize import differential_evolution, least_squares, nnls
 
 from orchestrator.analysis.capacity import Log, directions, legs
-from orchestrator.analysis.excitation import Floats
 from orchestrator.errors import BadInput
+from orchestrator.model.excitation import Floats
 
 KC, M, EPSILON, FREEZING_DEGC = 1.18, 1.2, 1.29, -40.0
 LAGS_S = (1.0, 7200.0)  # a longer lag only mimics the fall of Em, and predicts other currents worse

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from orchestrator.analysis.circuits import Array, Circuit, Element, elements, evaluate
-from orchestrator.analysis.excitation import Floats
+from orchestrator.model.excitation import Floats
 
 
 def conventional(values: Mapping[str, Array], held: Collection[str]) -> Array:

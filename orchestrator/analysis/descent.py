@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from orchestrator.analysis.excitation import Floats
+from orchestrator.model.excitation import Floats
 
 # For each row of points: the residual's derivative by each coordinate, and last the residual itself.
 Linearise = Callable[[Floats], Floats]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from orchestrator.analysis.excitation import Floats
 from orchestrator.analysis.spectrum import Spectrum
 from orchestrator.errors import BadInput
+from orchestrator.model.excitation import Floats
 
 FREQUENCIES = 5
 FEWEST_GROUPS = 3

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy.optimize import nnls
 from scipy.special import stdtr, stdtrit
 
-from orchestrator.analysis.excitation import Floats
+from orchestrator.model.excitation import Floats
 
 FEWEST_POINTS = 6
 QUANTILES = (0.5, 0.05, 0.95)

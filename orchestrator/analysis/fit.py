@@ -13,9 +13,9 @@ import numpy as np
 from orchestrator.analysis.circuits import Array, Circuit, elements, evaluate, impedance, parse
 from orchestrator.analysis.conventions import conventional, in_order
 from orchestrator.analysis.descent import descend
-from orchestrator.analysis.excitation import Floats
 from orchestrator.analysis.spectrum import Complexes, Spectrum
 from orchestrator.errors import BadInput
+from orchestrator.model.excitation import Floats
 
 __all__ = ["Fit", "Parameter", "fit", "impedance"]
 

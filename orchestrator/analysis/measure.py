@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from orchestrator.analysis.excitation import Capture, Prbs, Tones
 from orchestrator.analysis.prbs import measure_prbs
 from orchestrator.analysis.pulse import measure_pulse, measure_two_pulse
 from orchestrator.analysis.sines import measure_sines
 from orchestrator.analysis.spectrum import Measurement
 from orchestrator.analysis.waveform import readable
+from orchestrator.model.excitation import Capture, Prbs, Tones
 
 METHODS = {
     "prbs": measure_prbs,

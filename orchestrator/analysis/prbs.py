@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orchestrator.analysis.excitation import Capture, Floats, Prbs
 from orchestrator.analysis.kramers_kronig import kramers_kronig
 from orchestrator.analysis.spectrum import Complexes, Measurement, Spectrum
+from orchestrator.model.excitation import Capture, Floats, Prbs
 
 POINTS_PER_DECADE = 10
 GRID_PER_BIT = 16  # at least

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orchestrator.analysis.excitation import Capture, Floats, Table
 from orchestrator.analysis.spectrum import Measurement
+from orchestrator.model.excitation import Capture, Floats, Table
 
 RECOVERY_S = 5.0  # between V1 and V2 of the two-pulse test
 FIRST_READINGS = 10

@@ -6,11 +6,11 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from orchestrator.analysis.excitation import Capture, Floats, Table
 from orchestrator.analysis.prbs import band_of, joined
 from orchestrator.analysis.spectrum import Spectrum
 from orchestrator.analysis.waveform import Sines, coherence, fit_sines, readable
 from orchestrator.errors import BadInput
+from orchestrator.model.excitation import Capture, Floats, Table
 
 FEWEST_SAMPLES = 12
 MAX_TONES = 64

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orchestrator.analysis.excitation import Capture, Floats, Tones
 from orchestrator.analysis.spectrum import Measurement, Spectrum
 from orchestrator.analysis.waveform import coherence, fit_sines, settled
+from orchestrator.model.excitation import Capture, Floats, Tones
 
 DISTURBED_K = 4.0
 DISTURBED_V = 0.150

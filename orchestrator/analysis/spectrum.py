@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from orchestrator.analysis.excitation import Floats
+from orchestrator.model.excitation import Floats
 
 Complexes = NDArray[np.complex128]
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from orchestrator.analysis.excitation import Floats
 from orchestrator.analysis.spectrum import Complexes
+from orchestrator.model.excitation import Floats
 
 BLOCK = 10_000  # samples fitted at a time: days of summed tones must not fill the memory
 NOT_A_NUMBER = 1e9  # beyond any real volt or ampere; SCPI instruments say 9.91e37

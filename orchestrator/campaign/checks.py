@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from orchestrator.analysis.excitation import Prbs
-from orchestrator.campaign.program import Battery, Condition, Drive, Limits, Step
+from orchestrator.model.excitation import Prbs
+from orchestrator.model.program import Battery, Condition, Drive, Limits, Step
 
 
 def battery_mistakes(battery: Battery, limits: Limits) -> Iterator[tuple[str, str]]:

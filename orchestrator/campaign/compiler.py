@@ -7,16 +7,16 @@ from dataclasses import dataclass, field, replace
 
 from pydantic import ValidationError
 
-from orchestrator.campaign.document import Document, M, fold, suggestion
+from orchestrator.campaign.context import Mistake, Setting
 from orchestrator.campaign.endings import StepWord, Word
 from orchestrator.campaign.flow import Do, ForEach, Repeat
 from orchestrator.campaign.parameters import Remark, Values, branch, filled, leaves
-from orchestrator.campaign.program import EndLoop, Instruction, Loop, Step
 from orchestrator.campaign.sentences import is_sentence, translate
-from orchestrator.campaign.setting import Mistake, Setting
-from orchestrator.campaign.tree import Node
-from orchestrator.campaign.units import shown
-from orchestrator.campaign.words import WORDS
+from orchestrator.campaign.step_registry import WORDS
+from orchestrator.model.program import EndLoop, Instruction, Loop, Step
+from orchestrator.parsing.document import Document, M, fold, suggestion
+from orchestrator.parsing.tree import Node
+from orchestrator.parsing.units import shown
 
 MAX_STEPS = 5_000  # with every `do` and `for_each` written out
 MAX_VALUES = 200_000  # in those steps

@@ -5,11 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidatorFunctionWrapHandler, WrapValidator
 
-from orchestrator.analysis.excitation import Load
-from orchestrator.campaign import units
-from orchestrator.campaign.document import fold
+from orchestrator.campaign.context import Mistake, Setting, end_voltage
 from orchestrator.campaign.endings import OpenEnded, StepWord, lasting, step
-from orchestrator.campaign.program import Condition, Firmware, Phase, Step
 from orchestrator.campaign.sections import (
     Charger,
     Count,
@@ -20,7 +17,10 @@ from orchestrator.campaign.sections import (
     Temperature,
     Voltage,
 )
-from orchestrator.campaign.setting import Mistake, Setting, end_voltage
+from orchestrator.model.excitation import Load
+from orchestrator.model.program import Condition, Firmware, Phase, Step
+from orchestrator.parsing import units
+from orchestrator.parsing.document import fold
 
 LOAD_POLL_S = 2.0  # how often the current of a constant power or resistance is corrected
 FIRMWARE_BULK_S = 3 * 3600.0

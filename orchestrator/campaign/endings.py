@@ -4,11 +4,11 @@ from typing import Annotated, ClassVar
 
 from pydantic import Field
 
-from orchestrator.campaign import units
-from orchestrator.campaign.document import Strict
-from orchestrator.campaign.program import Condition, Drive, Phase, Quantity, Step
+from orchestrator.campaign.context import Mistake, Setting
 from orchestrator.campaign.sections import Charge, Current, Duration, Name, Positive, Temperature, Voltage
-from orchestrator.campaign.setting import Mistake, Setting
+from orchestrator.model.program import Condition, Drive, Phase, Quantity, Step
+from orchestrator.parsing import units
+from orchestrator.parsing.document import Strict
 
 
 class Until(Strict):

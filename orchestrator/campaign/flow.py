@@ -6,11 +6,11 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from orchestrator.campaign import units
-from orchestrator.campaign.document import Strict
 from orchestrator.campaign.endings import Word
-from orchestrator.campaign.program import Condition, Step
 from orchestrator.campaign.sections import Charge, Count, Name, listed
+from orchestrator.model.program import Condition, Step
+from orchestrator.parsing import units
+from orchestrator.parsing.document import Strict
 
 # A counter becomes a column of the exported tables, beside these.
 COLUMNS = frozenset(

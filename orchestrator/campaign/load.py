@@ -6,16 +6,17 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path, PurePath
 
-from orchestrator.campaign import profile, tree, units
+from orchestrator.campaign import profile_table as profile
 from orchestrator.campaign.checks import battery_mistakes, step_mistakes
 from orchestrator.campaign.compiler import Compiler, Scope, part
-from orchestrator.campaign.document import refuse
+from orchestrator.campaign.context import Mistake, Setting
 from orchestrator.campaign.parameters import Remark, declared, filled
-from orchestrator.campaign.program import Limits, Program, Source, Step, Undervoltage
 from orchestrator.campaign.sections import BatterySection, Campaign, LimitsSection
-from orchestrator.campaign.setting import Mistake, Setting
 from orchestrator.errors import BadInput, Problem
-from orchestrator.text import read_text
+from orchestrator.model.program import Limits, Program, Source, Step, Undervoltage
+from orchestrator.parsing import tree, units
+from orchestrator.parsing.document import refuse
+from orchestrator.parsing.text import read_text
 
 MAX_PROFILE_BYTES = 4 * profile.MAX_BYTES  # of all the profiles together
 # Stands in for a faulty `limits` section, so that the steps are still checked for everything else.

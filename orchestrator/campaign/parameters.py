@@ -3,10 +3,10 @@
 import re
 from collections.abc import Mapping
 
-from orchestrator.campaign.document import fold, suggestion
-from orchestrator.campaign.tree import Node, read_tree
-from orchestrator.campaign.units import shown
 from orchestrator.errors import BadInput
+from orchestrator.parsing.document import fold, suggestion
+from orchestrator.parsing.tree import Node, read_tree
+from orchestrator.parsing.units import shown
 
 _NAME = "[A-Za-z_][A-Za-z0-9_]*"
 _MENTION = re.compile(rf"\$(?:\$|({_NAME})|\{{({_NAME})\}})")

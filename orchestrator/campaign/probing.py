@@ -6,12 +6,12 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from orchestrator.analysis.excitation import Prbs, Table, Tones
-from orchestrator.campaign import units
+from orchestrator.campaign.context import Mistake, Setting
 from orchestrator.campaign.endings import OpenEnded, StepWord, lasting, step
-from orchestrator.campaign.program import Phase, Step
 from orchestrator.campaign.sections import Charge, Count, Current, Duration, listed
-from orchestrator.campaign.setting import Mistake, Setting
+from orchestrator.model.excitation import Prbs, Table, Tones
+from orchestrator.model.program import Phase, Step
+from orchestrator.parsing import units
 
 MAX_POINTS = 50_000  # in one recorded phase
 POINTS_A_PERIOD = 64

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from orchestrator.campaign.sections import Campaign
-from orchestrator.campaign.words import WORDS
+from orchestrator.campaign.step_registry import WORDS
 
 Schema = dict[str, Any]
 

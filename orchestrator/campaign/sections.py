@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from orchestrator.campaign import units
-from orchestrator.campaign.document import Strict, fold
-from orchestrator.campaign.program import Battery, Limits, Undervoltage
+from orchestrator.model.program import Battery, Limits, Undervoltage
+from orchestrator.parsing import units
+from orchestrator.parsing.document import Strict, fold
 
 
 def _positive(value: float) -> float:

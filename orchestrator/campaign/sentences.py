@@ -3,8 +3,8 @@
 import re
 from typing import Any
 
-from orchestrator.campaign import units
-from orchestrator.campaign.setting import Mistake, Setting, end_voltage
+from orchestrator.campaign.context import Mistake, Setting, end_voltage
+from orchestrator.parsing import units
 
 _SENTENCE = re.compile(
     r"(?:rest|(?P<verb>charge|discharge|hold) at (?P<at>.+?))"

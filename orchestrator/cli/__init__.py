@@ -25,6 +25,6 @@ def main() -> None:
     except Exception as error:
         if not type(error).__module__.startswith("sqlalchemy"):  # which only some commands import
             raise
-        from orchestrator.store.database import reason
+        from orchestrator.errors import reason
 
         sys.exit(f"the database failed: {reason(error)}")

@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 if TYPE_CHECKING:
-    from orchestrator.results.reader.printing import Answer
+    from orchestrator.importers.printing import Answer
 
 app = typer.Typer(help="Analyse logs, spectra and capacity tables from any instrument.", no_args_is_help=True)
 
@@ -50,7 +50,7 @@ def capacity(
     as_json: Json = False,
 ) -> None:
     """Ah and Wh of each charge and discharge in a log of time, voltage and current."""
-    from orchestrator.results.reader import answers
+    from orchestrator.importers import answers
 
     _show(answers.capacity(file, answers.hints(column, unit, positive), rest_current), as_json)
 
@@ -67,7 +67,7 @@ def spectrum(
     as_json: Json = False,
 ) -> None:
     """Impedance from a waveform of time, voltage and current: sines or a binary sequence."""
-    from orchestrator.results.reader import answers
+    from orchestrator.importers import answers
 
     _show(answers.spectrum(file, answers.hints(column, unit, positive), frequency), as_json)
 
@@ -89,7 +89,7 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Fit a circuit to a spectrum: frequency with real and imaginary parts, or magnitude and phase."""
-    from orchestrator.results.reader import answers
+    from orchestrator.importers import answers
 
     _show(answers.fit(file, answers.hints(column, unit), circuit, fix, spectrum), as_json)
 
@@ -106,7 +106,7 @@ def fade(
     as_json: Json = False,
 ) -> None:
     """End of life, observed or forecast, and the knee, from capacity by cycle or from a cycling log."""
-    from orchestrator.results.reader import answers
+    from orchestrator.importers import answers
 
     _show(answers.fade(file, answers.hints(column, unit, positive), end_of_life), as_json)
 
@@ -126,7 +126,7 @@ def identify(
     as_json: Json = False,
 ) -> None:
     """The parameters of Ceraolo's lead-acid model, from one discharge or several."""
-    from orchestrator.results.reader import answers
+    from orchestrator.importers import answers
 
     hints = answers.hints(column, unit, positive)
     _show(answers.identify(files, test or [], hints, cells, temperature, seed), as_json)

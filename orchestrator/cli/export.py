@@ -38,7 +38,7 @@ def export(
     db: Db = None,
 ) -> None:
     """Write one of a run's tables, also while the run goes on."""
-    from orchestrator.results import export as exports
+    from orchestrator.results.export import files as exports
     from orchestrator.store.database import open_database
 
     engine = open_database(db)
@@ -68,9 +68,9 @@ def analyze_run(
     db: Db = None,
 ) -> None:
     """A stored run's health: capacity, impedance, the onset of failure and the end of life."""
-    from orchestrator.results.findings import print_health
-    from orchestrator.results.history import snapshot
-    from orchestrator.results.measurements import reanalyse
+    from orchestrator.results.health.step_analysis import reanalyse
+    from orchestrator.results.queries.history import snapshot
+    from orchestrator.results.text.findings import print_health
     from orchestrator.store.database import open_database
     from orchestrator.store.runs import find_run
 

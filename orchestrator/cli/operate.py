@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from orchestrator.cli import words
+from orchestrator.cli import formatting as words
 from orchestrator.cli.options import Campaign, Channel, Db, Set, parameters
 from orchestrator.errors import BadInput, Failure
 
@@ -141,7 +141,7 @@ def amend(
 
 
 def _moment(text: str) -> float:
-    from orchestrator.campaign.units import TIME
+    from orchestrator.parsing.units import TIME
 
     try:
         given = datetime.fromisoformat(text.strip())

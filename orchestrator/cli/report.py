@@ -18,7 +18,7 @@ def report(
     db: Db = None,
 ) -> None:
     """Write a run's report as one HTML file that works offline."""
-    from orchestrator.results.export import replacing
+    from orchestrator.results.export.files import replacing
     from orchestrator.results.report import page
     from orchestrator.store.database import open_database
 

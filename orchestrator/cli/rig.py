@@ -13,10 +13,10 @@ import typer
 from orchestrator.cli.options import Campaign, Channel, Faults, Json, Set, parameters
 from orchestrator.cli.options import Rig as RigPath
 from orchestrator.errors import BadInput, Failure, Problem
-from orchestrator.results.wording import duration
+from orchestrator.results.formatting import duration
 
 if TYPE_CHECKING:
-    from orchestrator.campaign.program import Program
+    from orchestrator.model.program import Program
     from orchestrator.rig.file import RigFile
 
 EMULATE_TICK_S = 0.02
@@ -74,7 +74,7 @@ def check(
 
 def _check(file: Path, rig: Path | None, channel: str | None, settings: dict[str, str]) -> dict[str, Any]:
     from orchestrator.campaign.load import load
-    from orchestrator.engine.estimate import remaining_s
+    from orchestrator.engine.remaining_time import remaining_s
     from orchestrator.engine.state import State
     from orchestrator.rig.file import load_rig
     from orchestrator.rig.rig import Rig
@@ -134,12 +134,12 @@ def safe(
     config: Annotated[Path | None, typer.Option(metavar="FILE", help="A daemon file, for its rig.")] = None,
 ) -> None:
     """Switch every source and heater off, and read that back."""
+    from orchestrator.control.clock import RealClock
+    from orchestrator.control.stop_signals import stop_on_signals
+    from orchestrator.control.verify_off import still_flowing
     from orchestrator.rig.file import load_rig
     from orchestrator.rig.lock import exclusive
     from orchestrator.rig.rig import Rig
-    from orchestrator.service.clock import RealClock
-    from orchestrator.service.signals import stop_on_signals
-    from orchestrator.service.standstill import still_flowing
 
     if rig is None and config is not None:
         from orchestrator.service.config import load_config
@@ -191,8 +191,8 @@ def emulate(
 ) -> None:
     """Serve emulated instruments on loopback until stopped."""
     from orchestrator.campaign.load import load
+    from orchestrator.control.stop_signals import stop_on_signals
     from orchestrator.rig.file import load_rig
-    from orchestrator.service.signals import stop_on_signals
     from orchestrator.shipped import shipped
     from orchestrator.twin.emulators.lab import Lab
     from orchestrator.twin.faults import parse_fault

@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from orchestrator.cli import words
+from orchestrator.cli import formatting as words
 from orchestrator.cli.options import Campaign, Channel, Db, Faults, Json, Set, parameters
 from orchestrator.errors import BadInput
-from orchestrator.results.wording import duration
+from orchestrator.results.formatting import duration
 
 if TYPE_CHECKING:
     from sqlalchemy import Engine
@@ -42,9 +42,9 @@ def run(
     """Run a campaign in the foreground. Run it again to resume."""
     from orchestrator.campaign.load import load
     from orchestrator.cli.rig import only_channel, other_rigs
+    from orchestrator.control.verify_off import make_safe
     from orchestrator.rig.file import load_rig, parse_rig
     from orchestrator.rig.rig import Rig
-    from orchestrator.service.standstill import make_safe
     from orchestrator.twin.faults import parse_fault
 
     if not simulate and rig is None:
@@ -63,13 +63,13 @@ def run(
     elif not simulate:
         make_safe(rig_file)  # before the slow imports, and the database, which may be away
 
+    from orchestrator.monitoring.mqtt import Broker
     from orchestrator.service.foreground import Job
-    from orchestrator.service.mqtt import Broker
     from orchestrator.store.database import open_database
 
     with ExitStack() as stack:
         if simulate and not mqtt:
-            from orchestrator.service.broker import embedded_broker
+            from orchestrator.monitoring.broker import embedded_broker
 
             mqtt = stack.enter_context(embedded_broker())
             print(f"Simulating {program.name}. Status is on {mqtt} under orchestrator/#", file=sys.stderr)
@@ -133,7 +133,7 @@ def _progress() -> Iterator[Callable[[dict[str, Any]], None]]:
 
 
 def _conclude(engine: "Engine", view: dict[str, Any], as_json: bool, kept: bool) -> None:
-    from orchestrator.results.summary import print_summary, summary
+    from orchestrator.results.text.summary import print_summary, summary
     from orchestrator.store.database import describe
 
     result = summary(engine, view["run"]) | {key: view[key] for key in ("cause", "detail", "still_live")}

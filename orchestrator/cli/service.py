@@ -41,9 +41,9 @@ def serve(
     ],
 ) -> None:
     """Run every channel of a rig, each with its queue of campaigns."""
+    from orchestrator.control.stop_signals import stop_on_signals
     from orchestrator.service import daemon
     from orchestrator.service.config import load_config
-    from orchestrator.service.signals import stop_on_signals
 
     _start_logging()
     with stop_on_signals() as stop:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from orchestrator.cli import words
+from orchestrator.cli import formatting as words
 from orchestrator.cli.options import Db, Json
-from orchestrator.results.wording import duration
+from orchestrator.results.formatting import duration
 
 if TYPE_CHECKING:
     from sqlalchemy import Engine

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from orchestrator.campaign.program import EndLoop, Instruction, Loop, Program, Step
 from orchestrator.engine import cursor
 from orchestrator.engine.state import State
 from orchestrator.errors import BadInput, Problem
+from orchestrator.model.program import EndLoop, Instruction, Loop, Program, Step
 
 
 def relocate(old: Program, new: Program, state: State) -> State:

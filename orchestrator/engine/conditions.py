@@ -3,10 +3,10 @@
 import math
 from statistics import median
 
-from orchestrator.campaign.program import Condition, Phase, Step
 from orchestrator.engine.interlocks import SETTLE_S
-from orchestrator.engine.signals import Reading
 from orchestrator.engine.state import Progress, State
+from orchestrator.model.program import Condition, Phase, Step
+from orchestrator.model.signals import Reading
 
 TREND_RESOLUTION_V = 0.005  # dV/dt is taken over the time in which its threshold would move this far
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from orchestrator.campaign.program import Loop, Program, Step
 from orchestrator.engine.conditions import ends_loop
 from orchestrator.engine.state import Pass, State
+from orchestrator.model.program import Loop, Program, Step
 
 IDLE_PASSES = 10  # a loop whose steps all end before they begin is left after this many
 

@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from orchestrator.analysis.excitation import Prbs
-from orchestrator.campaign.program import Limits
-from orchestrator.engine.signals import Abilities, Outputs, Reading
 from orchestrator.engine.state import Guard
+from orchestrator.model.excitation import Prbs
+from orchestrator.model.program import Limits
+from orchestrator.model.signals import Abilities, Outputs, Reading
 
 SETTLE_S = 3.0  # a relay has moved and the slowest meter has refreshed
 CURRENT_TOLERANCE = 0.15  # of the command; fixed loads and chargers are not precise

@@ -7,14 +7,14 @@ back through the same gate after a pause, a wait, a trip or a restart.
 
 import math
 
-from orchestrator.analysis.excitation import Prbs
-from orchestrator.campaign.program import Program, Step
 from orchestrator.engine import cursor, shapes
+from orchestrator.engine.accounting import Ledger
+from orchestrator.engine.active_phase import Stage
 from orchestrator.engine.interlocks import Interlocks, Violation
-from orchestrator.engine.ledger import Ledger
-from orchestrator.engine.signals import OFF, Abilities, Outputs, Reading
-from orchestrator.engine.stage import Stage
 from orchestrator.engine.state import State
+from orchestrator.model.excitation import Prbs
+from orchestrator.model.program import Program, Step
+from orchestrator.model.signals import OFF, Abilities, Outputs, Reading
 
 CEILING_OVERSHOOT = 1.01  # a sequence that passes its ceiling by more is taken again at half the current
 LOWEST_GAIN = 1 / 8

@@ -2,11 +2,11 @@
 
 import math
 
-from orchestrator.campaign.program import Program
 from orchestrator.engine.amend import relocate
 from orchestrator.engine.machine import Machine
-from orchestrator.engine.signals import Reading
 from orchestrator.errors import Failure
+from orchestrator.model.program import Program
+from orchestrator.model.signals import Reading
 
 # How far the voltage may have moved over a gap before it suggests another battery. A battery that was
 # working, or had only just stopped, relaxes a long way by itself.

@@ -4,9 +4,9 @@ from bisect import bisect_right
 
 import numpy as np
 
-from orchestrator.analysis.excitation import Capture, Prbs, Shape, Table
-from orchestrator.campaign.program import Drive
-from orchestrator.engine.signals import Reading
+from orchestrator.model.excitation import Capture, Prbs, Shape, Table
+from orchestrator.model.program import Drive
+from orchestrator.model.signals import Reading
 
 
 class Recorder:

@@ -1,1 +1,1 @@
-"""Table readers, exports, the report and the live page."""
+"""What a stored run holds and shows: queries, health, exports, text and the report."""

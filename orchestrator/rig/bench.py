@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from orchestrator.campaign.program import Drive
-from orchestrator.engine.signals import Abilities, Outputs, Reading
+from orchestrator.model.program import Drive
+from orchestrator.model.signals import Abilities, Outputs, Reading
+from orchestrator.rig.arbiter import Turns
 from orchestrator.rig.instrument import Instrument, switch_off
 from orchestrator.rig.merge import merge
 from orchestrator.rig.modbus.device import ModbusDevice
 from orchestrator.rig.protocols import DeviceError, Identity
 from orchestrator.rig.routing import Leg, Route, Taper
-from orchestrator.rig.turns import Turns
 from orchestrator.rig.wiring import Wiring, describe
 
 Jobs = dict[str, Callable[[], object]]

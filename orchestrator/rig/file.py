@@ -8,13 +8,13 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, PlainValidator
 
-from orchestrator.campaign.document import Document, Strict, Where, fold, parse, refuse, suggestion
-from orchestrator.campaign.units import Seconds, shown
 from orchestrator.errors import BadInput, Problem
+from orchestrator.parsing.document import Document, Strict, Where, fold, parse, refuse, suggestion
+from orchestrator.parsing.text import read_text
+from orchestrator.parsing.units import Seconds, shown
 from orchestrator.rig.modbus.options import Address, ModbusOptions
 from orchestrator.rig.modbus.profile import RegisterMap, parse_map
 from orchestrator.rig.visa.options import VisaOptions
-from orchestrator.text import read_text
 
 PROFILES = Path(__file__).parent / "profiles"
 MAX_BYTES = 256_000

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from orchestrator.engine.signals import Reading
+from orchestrator.model.signals import Reading
 from orchestrator.rig.instrument import Instrument
 from orchestrator.rig.modbus.device import ModbusDevice
 from orchestrator.rig.protocols import Measured

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from orchestrator.analysis.excitation import Capture
-from orchestrator.campaign.program import Drive
-from orchestrator.engine.signals import Abilities, Outputs, Reading
 from orchestrator.errors import Failure
+from orchestrator.model.excitation import Capture
+from orchestrator.model.program import Drive
+from orchestrator.model.signals import Abilities, Outputs, Reading
 
 
 class DeviceError(Failure):

@@ -4,9 +4,10 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from orchestrator.campaign.document import refuse
-from orchestrator.campaign.program import Program
 from orchestrator.errors import BadInput, Problem
+from orchestrator.model.program import Program
+from orchestrator.parsing.document import refuse
+from orchestrator.rig.arbiter import Turns
 from orchestrator.rig.bench import Jobs, WiredBench
 from orchestrator.rig.file import RigFile, placed
 from orchestrator.rig.instrument import Instrument, at_once, switch_off
@@ -15,7 +16,6 @@ from orchestrator.rig.modbus.link import Link
 from orchestrator.rig.modbus.options import ModbusOptions
 from orchestrator.rig.probe import Probed, behind_relay, compared, probe
 from orchestrator.rig.protocols import Bench
-from orchestrator.rig.turns import Turns
 from orchestrator.rig.visa import devices as visa
 from orchestrator.rig.wiring import Wiring, miswired, shortcomings, wire
 

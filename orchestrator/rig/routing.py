@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from orchestrator.analysis.excitation import Prbs
-from orchestrator.campaign.program import Drive
-from orchestrator.engine.signals import Outputs
+from orchestrator.model.excitation import Prbs
+from orchestrator.model.program import Drive
+from orchestrator.model.signals import Outputs
 from orchestrator.rig.instrument import Instrument
 from orchestrator.rig.modbus.parts import Program
 from orchestrator.rig.protocols import Supply

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from orchestrator.analysis.excitation import Prbs
-from orchestrator.campaign.program import Drive, Loop, Program, Step
 from orchestrator.errors import Problem
+from orchestrator.model.excitation import Prbs
+from orchestrator.model.program import Drive, Loop, Program, Step
 from orchestrator.rig.file import Channel, Mistakes, Relay, RigFile
 from orchestrator.rig.instrument import Instrument
 from orchestrator.rig.modbus.device import ModbusDevice

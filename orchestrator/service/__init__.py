@@ -1,1 +1,1 @@
-"""The loop, the daemon, and everything that runs beside them."""
+"""The daemon, its queues, calendar and configuration, and runs in the foreground."""

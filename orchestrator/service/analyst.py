@@ -7,8 +7,8 @@ from contextlib import AbstractContextManager, contextmanager
 
 from sqlalchemy import Engine, select
 
-from orchestrator.results.measurements import analyse_pending
-from orchestrator.service.chores import every
+from orchestrator.control.periodic import every
+from orchestrator.results.health.step_analysis import analyse_pending
 from orchestrator.store.database import environment_for, open_database
 from orchestrator.store.tables import captures
 

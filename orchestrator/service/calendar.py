@@ -20,12 +20,11 @@ from apscheduler.triggers.cron import CronTrigger
 from sqlalchemy import Engine
 from sqlalchemy.exc import SQLAlchemyError
 
-from orchestrator.errors import Failure
-from orchestrator.service.chores import Complaint
+from orchestrator.control.periodic import Complaint
+from orchestrator.control.view import View
+from orchestrator.errors import Failure, reason
 from orchestrator.service.config import Backup, Config
-from orchestrator.service.view import View
 from orchestrator.store.backup import back_up
-from orchestrator.store.database import reason
 from orchestrator.store.runs import Run, add_event
 
 log = logging.getLogger(__name__)

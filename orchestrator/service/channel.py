@@ -4,11 +4,11 @@ import math
 import threading
 import time
 
+from orchestrator.control.context import Post
+from orchestrator.control.loop import Loop
+from orchestrator.control.periodic import Complaint
+from orchestrator.control.view import View, idle_view
 from orchestrator.engine.interlocks import SETTLE_S
-from orchestrator.service.chores import Complaint
-from orchestrator.service.loop import Loop
-from orchestrator.service.post import Post
-from orchestrator.service.view import View, idle_view
 
 STALL_S = 60.0  # beyond its poll period
 IDLE_POLL_S = 1.0

@@ -10,13 +10,13 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from orchestrator.campaign.document import Document, Strict, Where, fold, parse
-from orchestrator.campaign.units import Seconds, number
 from orchestrator.errors import BadInput, Problem
-from orchestrator.text import read_text
+from orchestrator.parsing.document import Document, Strict, Where, fold, parse
+from orchestrator.parsing.text import read_text
+from orchestrator.parsing.units import Seconds, number
 
 if TYPE_CHECKING:
-    from orchestrator.service.mqtt import Broker
+    from orchestrator.monitoring.mqtt import Broker
 
 MAX_BYTES = 64_000
 
@@ -117,7 +117,7 @@ class Config:
         return self.folder / os.path.expanduser(written)  # noqa: PTH111 (Path's raises for an unknown user)
 
     def broker(self) -> "Broker | None":
-        from orchestrator.service.mqtt import Broker  # slow, and the operators' commands do without
+        from orchestrator.monitoring.mqtt import Broker  # slow, and the operators' commands do without
 
         if (mqtt := self.settings.mqtt) is None:
             return None

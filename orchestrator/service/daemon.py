@@ -10,26 +10,26 @@ from functools import partial
 from sqlalchemy import Engine
 from sqlalchemy.exc import SQLAlchemyError
 
+from orchestrator.control.clock import RealClock
+from orchestrator.control.context import Post
+from orchestrator.control.periodic import Complaint, every
+from orchestrator.control.view import View
 from orchestrator.errors import Failure
-from orchestrator.results.dashboard.server import serve_dashboard
-from orchestrator.results.measurements import analyse_pending
+from orchestrator.monitoring.alerts import Alerts
+from orchestrator.monitoring.dashboard.server import serve_dashboard
+from orchestrator.monitoring.mqtt import Publisher
+from orchestrator.results.health.step_analysis import analyse_pending
 from orchestrator.rig.file import RigFile, load_rig
 from orchestrator.rig.lock import exclusive
 from orchestrator.rig.rig import Rig
 from orchestrator.service import systemd
-from orchestrator.service.alerts import Alerts
 from orchestrator.service.calendar import Calendar
 from orchestrator.service.channel import Channel
-from orchestrator.service.chores import Complaint, every
-from orchestrator.service.clock import RealClock
 from orchestrator.service.config import Config
-from orchestrator.service.mqtt import Publisher
-from orchestrator.service.post import Post
 from orchestrator.service.queues import Queues
-from orchestrator.service.view import View
 from orchestrator.store import runs
 from orchestrator.store.database import open_database
-from orchestrator.store.journal import Journal
+from orchestrator.store.writer import Journal
 
 log = logging.getLogger(__name__)
 

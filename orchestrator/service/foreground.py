@@ -9,25 +9,25 @@ from pathlib import Path
 
 from sqlalchemy import Engine
 
-from orchestrator.campaign.program import Program
+from orchestrator.control.clock import RealClock, VirtualClock
+from orchestrator.control.commands import Check, Inbox
+from orchestrator.control.context import Post
+from orchestrator.control.loop import Loop
+from orchestrator.control.periodic import every
+from orchestrator.control.stop_signals import stop_on_signals
+from orchestrator.control.view import View
 from orchestrator.errors import BadInput, Failure
-from orchestrator.results.measurements import analyse_pending
+from orchestrator.model.program import Program
+from orchestrator.monitoring.mqtt import Broker, Publisher
+from orchestrator.results.health.step_analysis import analyse_pending
 from orchestrator.rig.file import RigFile, parse_rig
 from orchestrator.rig.lock import exclusive, exclusive_name
 from orchestrator.rig.rig import Rig
 from orchestrator.service import analyst
-from orchestrator.service.chores import every
-from orchestrator.service.clock import RealClock, VirtualClock
-from orchestrator.service.loop import Loop
-from orchestrator.service.mqtt import Broker, Publisher
-from orchestrator.service.orders import Check, Inbox
-from orchestrator.service.post import Post
-from orchestrator.service.signals import stop_on_signals
-from orchestrator.service.view import View
 from orchestrator.store import campaigns, runs
 from orchestrator.store.database import describe
-from orchestrator.store.journal import Journal
 from orchestrator.store.runs import Run
+from orchestrator.store.writer import Journal
 from orchestrator.twin.bench import TwinBench
 from orchestrator.twin.emulators.lab import Lab
 from orchestrator.twin.faults import Fault

@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping
 from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import SQLAlchemyError
 
-from orchestrator.campaign.program import Source
+from orchestrator.control.commands import Check, Inbox, describe
+from orchestrator.control.loop import Loop
 from orchestrator.errors import Failure
+from orchestrator.model.program import Source
 from orchestrator.service.channel import Channel
-from orchestrator.service.loop import Loop
-from orchestrator.service.orders import Check, Inbox, describe
 from orchestrator.store import campaigns, runs
 from orchestrator.store.runs import Command, Run
 

@@ -7,9 +7,8 @@ from pathlib import Path
 from sqlalchemy import URL, Engine, MetaData, NullPool, create_engine, select
 from sqlalchemy.exc import SQLAlchemyError
 
-from orchestrator.errors import BadInput, Failure
+from orchestrator.errors import BadInput, Failure, reason
 from orchestrator.store import tables
-from orchestrator.store.database import reason
 
 
 def back_up(engine: Engine, target: Path) -> None:

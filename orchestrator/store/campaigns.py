@@ -6,7 +6,7 @@ from importlib.metadata import version
 from sqlalchemy import Connection, func, select
 
 from orchestrator.campaign.load import compile_source
-from orchestrator.campaign.program import Program, Source
+from orchestrator.model.program import Program, Source
 from orchestrator.store.runs import Run, plain
 from orchestrator.store.tables import campaigns, runs, starts
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sqlalchemy import Connection, select
 
-from orchestrator.analysis.excitation import Capture, shape_from_json, shape_to_json
+from orchestrator.model.excitation import Capture, shape_from_json, shape_to_json
 from orchestrator.store.tables import captures
 
 ARRAYS = ("time_s", "voltage_v", "current_a", "battery_degc")

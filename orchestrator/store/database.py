@@ -11,8 +11,9 @@ from typing import Any
 from sqlalchemy import URL, Connection, Engine, create_engine, event, inspect, make_url, text
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 
-from orchestrator.errors import BadInput, Failure
+from orchestrator.errors import BadInput, Failure, reason
 from orchestrator.shipped import shipped
+from orchestrator.store.backup import back_up
 from orchestrator.store.tables import REVISION, VERSION_TABLE
 
 log = logging.getLogger(__name__)
@@ -51,11 +52,6 @@ def environment_for(url: URL) -> dict[str, str]:
     """For a child process on this database. Anyone on the machine could read it from a command line."""
     db = url.database if url.get_backend_name() == "sqlite" else url.render_as_string(hide_password=False)
     return os.environ | {"ORCHESTRATOR_DB": db or "", "ORCHESTRATOR_CONFIG": "", "OPENBLAS_NUM_THREADS": "1"}
-
-
-def reason(error: BaseException) -> str:
-    """The driver's own words, without the statement and its parameters."""
-    return (str(getattr(error, "orig", None) or error).strip().splitlines() or [type(error).__name__])[0]
 
 
 def open_database(where: str | os.PathLike[str] | None = None, *, create: bool = False) -> Engine:
@@ -121,8 +117,6 @@ def _upgrade(engine: Engine) -> None:
     from alembic import command
     from alembic.config import Config
     from alembic.script import ScriptDirectory
-
-    from orchestrator.store.backup import back_up
 
     config = Config()
     config.set_main_option("script_location", str(shipped("migrations")).replace("%", "%%"))

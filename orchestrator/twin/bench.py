@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from orchestrator.analysis.excitation import Prbs
-from orchestrator.campaign.program import Battery, Drive
-from orchestrator.engine.signals import OFF, Abilities, Outputs, Reading
+from orchestrator.model.excitation import Prbs
+from orchestrator.model.program import Battery, Drive
+from orchestrator.model.signals import OFF, Abilities, Outputs, Reading
 from orchestrator.rig.protocols import DeviceError, Identity
 from orchestrator.twin import firmware
 from orchestrator.twin.daq import Take

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from orchestrator.analysis.excitation import Capture, Floats, Prbs
+from orchestrator.model.excitation import Capture, Floats, Prbs
 from orchestrator.twin.cell import Cell
 
 SAMPLES_PER_BIT = 16

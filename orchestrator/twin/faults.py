@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from orchestrator.campaign.units import TIME, shown
 from orchestrator.errors import BadInput
+from orchestrator.parsing.units import TIME, shown
 
 KINDS = (
     # These act in the physics, on every battery and chamber.

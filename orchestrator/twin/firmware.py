@@ -11,7 +11,7 @@ done. Either leaves out the recharge if asked to, and then ends with the battery
 from typing import NamedTuple
 
 from orchestrator.campaign.cycling import FIRMWARE_BULK_S
-from orchestrator.campaign.program import Firmware
+from orchestrator.model.program import Firmware
 
 HELD_S = 10.0  # under the end voltage for this long ends a discharge
 AT_ONCE = 9.35 / 9.99  # so does one reading under this fraction of it

@@ -5,7 +5,7 @@ The tables are smoothed from his thesis (Sheffield, 2015). docs/twin.md sets the
 
 from math import exp, log1p
 
-from orchestrator.campaign.program import Battery
+from orchestrator.model.program import Battery
 from orchestrator.twin.chemistry import Curve, State
 from orchestrator.twin.circuit import Circuit, inner_branch, shunted
 

@@ -6,7 +6,7 @@ slower ones act as one capacitor down to 20 µHz, and that capacitor is the slop
 
 from math import exp
 
-from orchestrator.campaign.program import Battery
+from orchestrator.model.program import Battery
 from orchestrator.twin.chemistry import Curve, State
 from orchestrator.twin.circuit import Circuit, shunted
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orchestrator.analysis.excitation import Floats
+from orchestrator.model.excitation import Floats
 from orchestrator.twin.circuit import Circuit
 
 

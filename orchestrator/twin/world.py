@@ -25,7 +25,7 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.campaign.program import Battery
+from orchestrator.model.program import Battery
 from orchestrator.twin.cell import Cell
 from orchestrator.twin.chamber import Chamber
 from orchestrator.twin.faults import Fault, known

@@ -6,8 +6,8 @@ The tables are from A. J. Fairweather's thesis (Sheffield, 2015), tables 13 and 
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from orchestrator.analysis.excitation import Capture, Prbs
 from orchestrator.analysis.spectrum import Spectrum
+from orchestrator.model.excitation import Capture, Prbs
 
 CLOCKS_HZ = (0.5, 2, 8, 32, 125, 250, 500, 1250)
 LEVELS_A = {"discharge": (-4, 0), "charge": (0, 4), "bipolar": (-4, 4)}

@@ -8,8 +8,8 @@ from pytest import approx
 from orchestrator.analysis.capacity import Log
 from orchestrator.analysis.ceraolo import Parameters, discharge_of, identify, relative_error
 from orchestrator.errors import BadInput
-from orchestrator.results.reader.logs import read_log
-from orchestrator.results.reader.source import Hints
+from orchestrator.importers.logs import read_log
+from orchestrator.importers.source import Hints
 
 TRUE = Parameters(1.339, 2.1465, 0.001109, 2.9895, 0.01038, 0.12196, 210.52, 17.565)
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from orchestrator.analysis.excitation import Prbs, Table, Tones
 from orchestrator.analysis.measure import METHODS, measure
+from orchestrator.model.excitation import Prbs, Table, Tones
 from tests.analysis.batteries import RANDLES, daq_capture, polled_capture
 
 pytestmark = pytest.mark.filterwarnings("error")

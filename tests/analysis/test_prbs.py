@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from orchestrator.analysis.excitation import Capture, Prbs
 from orchestrator.analysis.kramers_kronig import kramers_kronig
 from orchestrator.analysis.measure import measure
+from orchestrator.model.excitation import Capture, Prbs
 from tests.analysis.batteries import (
     AGING,
     LEVELS_A,

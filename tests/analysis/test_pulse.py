@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from orchestrator.analysis.excitation import Table
 from orchestrator.analysis.measure import measure
+from orchestrator.model.excitation import Table
 from tests.analysis.batteries import AGING, RANDLES, polled_capture, response
 
 PULSE = Table((0, 2, 12), (0, -20, 0))

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from orchestrator.analysis.excitation import Prbs
 from orchestrator.analysis.recording import spectrum_of_waveform
 from orchestrator.errors import BadInput
+from orchestrator.model.excitation import Prbs
 from tests.analysis.batteries import RANDLES, response, staircase, true_impedance, worst_error
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -4,8 +4,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from orchestrator.analysis.excitation import Capture, Tones
 from orchestrator.analysis.measure import measure
+from orchestrator.model.excitation import Capture, Tones
 from tests.analysis.batteries import polls, worst_error
 
 SWEEP_HZ = np.array([500, 200, 100, 80, 50, 20, 10, 8, 5, 2, 1, 0.8, 0.5, 0.2, 0.1, 0.08, 0.05, 0.02]) / 1e3

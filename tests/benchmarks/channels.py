@@ -14,7 +14,7 @@ from urllib.request import ProxyHandler, build_opener
 import numpy as np
 import psutil
 
-from orchestrator.service.clock import RealClock
+from orchestrator.control.clock import RealClock
 from orchestrator.store import campaigns
 from orchestrator.store.database import open_database
 from tests.benchmarks.driver import cyclers

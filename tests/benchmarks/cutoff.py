@@ -10,10 +10,10 @@ import threading
 import time
 from unittest.mock import patch
 
+from orchestrator.control.clock import RealClock
+from orchestrator.monitoring.mqtt import Broker
 from orchestrator.rig.file import parse_rig
-from orchestrator.service.clock import RealClock
 from orchestrator.service.foreground import Job
-from orchestrator.service.mqtt import Broker
 from orchestrator.store.database import open_database
 from orchestrator.twin.emulators.lab import Lab
 from tests.benchmarks.measuring import Row

@@ -1,12 +1,12 @@
 """Whether anything grows with a campaign's length: 80 simulated days beside 800."""
 
-from orchestrator.results.measurements import analyse_pending
-from orchestrator.service.clock import VirtualClock
-from orchestrator.service.loop import Loop
-from orchestrator.service.post import Post
+from orchestrator.control.clock import VirtualClock
+from orchestrator.control.context import Post
+from orchestrator.control.loop import Loop
+from orchestrator.results.health.step_analysis import analyse_pending
 from orchestrator.store import campaigns, runs
 from orchestrator.store.database import open_database
-from orchestrator.store.journal import Journal
+from orchestrator.store.writer import Journal
 from orchestrator.twin.bench import TwinBench
 from tests.benchmarks.measuring import Row, best_of, usage_of
 from tests.support import campaign, cli, rows

@@ -4,8 +4,8 @@ import re
 import pytest
 
 from orchestrator.campaign.load import compile_source, load
-from orchestrator.campaign.program import Source
 from orchestrator.errors import BadInput
+from orchestrator.model.program import Source
 from orchestrator.shipped import shipped
 from tests.campaign.oversized import OVERSIZED
 from tests.campaign.writing import FIRST, HEAD, mistakes

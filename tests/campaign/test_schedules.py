@@ -5,8 +5,8 @@ from jsonschema import Draft202012Validator
 from ruamel.yaml import YAML
 
 from orchestrator.campaign.load import load
-from orchestrator.campaign.program import Loop
 from orchestrator.campaign.schema import json_schema
+from orchestrator.model.program import Loop
 from orchestrator.shipped import shipped
 from tests.campaign.shortened import SHORT
 from tests.campaign.writing import HEAD, ends

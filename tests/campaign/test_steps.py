@@ -2,8 +2,8 @@
 
 import pytest
 
-from orchestrator.analysis.excitation import Load, Prbs, Table
-from orchestrator.campaign.program import Condition, EndLoop, Firmware, Loop
+from orchestrator.model.excitation import Load, Prbs, Table
+from orchestrator.model.program import Condition, EndLoop, Firmware, Loop
 from tests.campaign.writing import FIRST, compiled, ends, last
 
 

@@ -3,8 +3,8 @@
 import pytest
 
 from orchestrator.campaign.load import compile_source
-from orchestrator.campaign.program import Source
 from orchestrator.errors import BadInput
+from orchestrator.model.program import Source
 
 HEAD = """\
 battery:

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from orchestrator.cli.app import app
 from orchestrator.errors import BadInput
-from orchestrator.results.tables import TABLES
+from orchestrator.results.export.tables import TABLES
 from tests.support import started
 
 

@@ -4,7 +4,7 @@ from importlib.metadata import version
 
 import pytest
 
-from tests.service.daemon.station import give
+from tests.service.station import give
 from tests.support import ROOT, campaign
 
 

@@ -8,7 +8,7 @@ import pytest
 from orchestrator.cli import operate
 from orchestrator.store import campaigns, runs
 from orchestrator.store.database import open_database
-from tests.service.daemon.station import BRIEF, give
+from tests.service.station import BRIEF, give
 from tests.support import campaign, compiled, rows
 
 

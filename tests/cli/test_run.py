@@ -16,7 +16,7 @@ from orchestrator.errors import BadInput, Failure
 from orchestrator.twin.emulators.lab import Lab
 from orchestrator.twin.faults import KINDS
 from orchestrator.twin.world import World
-from tests.service.recovery.emulated import emulated, live
+from tests.control.emulated import emulated, live
 from tests.support import campaign, cli, compiled, eventually, started
 
 HOT = "chamber: 30 degC"

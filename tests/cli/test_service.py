@@ -1,4 +1,4 @@
-from tests.service.daemon.station import BRIEF, give
+from tests.service.station import BRIEF, give
 from tests.support import campaign, rehearsed
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from orchestrator.store import campaigns
 from orchestrator.store.database import open_database
-from tests.service.daemon.station import BRIEF, ENDLESS, give
+from tests.service.station import BRIEF, ENDLESS, give
 from tests.support import campaign, compiled, rehearsed, started
 
 

@@ -3,8 +3,8 @@
 import json
 
 from orchestrator.engine.machine import Machine
-from orchestrator.engine.signals import Abilities, Reading
 from orchestrator.engine.state import State
+from orchestrator.model.signals import Abilities, Reading
 from tests.support import campaign, compiled
 
 ABILITIES = Abilities(plays_sequences=True, current_noise_a=0.1)

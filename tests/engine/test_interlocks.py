@@ -3,8 +3,8 @@ import math
 import pytest
 
 from orchestrator.engine import operate
-from orchestrator.engine.signals import OFF
 from orchestrator.errors import Failure
+from orchestrator.model.signals import OFF
 from tests.engine.driving import Driver
 
 HOT = "chamber: {setpoint: 60 degC}"

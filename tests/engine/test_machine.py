@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from orchestrator.analysis.excitation import Capture
 from orchestrator.engine import operate
-from orchestrator.engine.estimate import remaining_s
-from orchestrator.engine.signals import OFF, Abilities, Reading
+from orchestrator.engine.remaining_time import remaining_s
 from orchestrator.errors import Failure
+from orchestrator.model.excitation import Capture
+from orchestrator.model.signals import OFF, Abilities, Reading
 from tests.engine.driving import Driver
 
 REST = "rest: {for: 1000 h}"

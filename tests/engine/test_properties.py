@@ -7,8 +7,8 @@ import random
 import pytest
 
 from orchestrator.engine import operate
-from orchestrator.engine.signals import OFF, Abilities
 from orchestrator.errors import Failure
+from orchestrator.model.signals import OFF, Abilities
 from tests.engine.driving import Driver
 
 STEPS = [

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from orchestrator.results.history import read_steps
-from orchestrator.results.measured import read_measured, read_spectra
-from orchestrator.results.summary import summary
+from orchestrator.results.queries.history import read_steps
+from orchestrator.results.queries.measurements import read_measured, read_spectra
+from orchestrator.results.text.summary import summary
 from orchestrator.rig.file import load_rig
 from orchestrator.service.foreground import Job
 from orchestrator.store.campaigns import program_of

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from rich.console import Console
 
-from orchestrator.results.summary import print_summary
+from orchestrator.results.text.summary import print_summary
 from orchestrator.twin.lead_acid import SELF_DISCHARGE_PER_S, LeadAcid
 from orchestrator.twin.lithium_ion import BY_WEAR
 from tests.campaign.shortened import SHORT

@@ -3,7 +3,7 @@
 import numpy as np
 
 from orchestrator.campaign.load import compile_source
-from orchestrator.campaign.program import Source
+from orchestrator.model.program import Source
 from orchestrator.store import campaigns, runs, tables
 from orchestrator.store.captures import capture_row
 from orchestrator.store.database import open_database

@@ -1,7 +1,7 @@
 """Wanted outputs, as the engine would give them."""
 
-from orchestrator.campaign.program import Drive, Firmware
-from orchestrator.engine.signals import Outputs
+from orchestrator.model.program import Drive, Firmware
+from orchestrator.model.signals import Outputs
 
 
 def charge(amps, volts, chamber=None, **more):

@@ -6,9 +6,9 @@ from random import Random
 
 import pytest
 
-from orchestrator.analysis.excitation import Prbs, Tones
-from orchestrator.campaign.program import Battery, Drive
-from orchestrator.engine.signals import OFF, Outputs
+from orchestrator.model.excitation import Prbs, Tones
+from orchestrator.model.program import Battery, Drive
+from orchestrator.model.signals import OFF, Outputs
 from orchestrator.rig.file import parse_rig
 from orchestrator.rig.protocols import DeviceError
 from orchestrator.rig.rig import Rig

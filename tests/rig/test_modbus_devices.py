@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from orchestrator.engine.signals import OFF, Outputs, Reading
+from orchestrator.model.signals import OFF, Outputs, Reading
 from orchestrator.rig.protocols import DeviceError, Identity
 from tests.rig.drives import RATINGS, bulk, charge, discharge, firmware
 from tests.rig.wire import Table, oracle, watlow

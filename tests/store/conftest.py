@@ -8,7 +8,7 @@ import psycopg
 import pytest
 
 from orchestrator.store.database import open_database
-from tests.service.recovery.stand import Stand
+from tests.control.stand import Stand
 from tests.support import campaign
 
 NUMBERS = itertools.count()

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from sqlalchemy import event
 
-from orchestrator.service import logbook
-from orchestrator.store import journal
+from orchestrator.control import commit_policy as logbook
+from orchestrator.store import writer as journal
 from tests.support import eventually
 
 ROWS = 40

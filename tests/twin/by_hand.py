@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from orchestrator.campaign.program import Battery
+from orchestrator.model.program import Battery
 from orchestrator.twin.circuit import Circuit
 from orchestrator.twin.world import World
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from orchestrator.analysis.excitation import Prbs
 from orchestrator.analysis.measure import measure
-from orchestrator.campaign.program import Drive, Firmware
-from orchestrator.engine.signals import OFF, Outputs
+from orchestrator.model.excitation import Prbs
+from orchestrator.model.program import Drive, Firmware
+from orchestrator.model.signals import OFF, Outputs
 from orchestrator.rig.protocols import DeviceError
 from orchestrator.twin.bench import TwinBench
 from tests.twin.by_hand import HOUR, VRLA

@@ -2,7 +2,7 @@ from itertools import groupby
 
 import pytest
 
-from orchestrator.campaign.program import Firmware
+from orchestrator.model.program import Firmware
 from orchestrator.twin import firmware
 
 CHARGE, DISCHARGE = ("charge", True, True, False, True), ("discharge", False, False, True, True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from orchestrator.campaign.program import Battery
+from orchestrator.model.program import Battery
 from tests.twin.by_hand import HOUR, NMC, Lab
 
 

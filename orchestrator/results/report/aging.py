@@ -5,13 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from orchestrator.results.discharges import from_full, same_rate
-from orchestrator.results.health import END_OF_LIFE_SOH, Health
+from orchestrator.results.formatting import cell
+from orchestrator.results.health.assessment import END_OF_LIFE_SOH, Health
+from orchestrator.results.health.discharges import from_full, same_rate
 from orchestrator.results.report.evidence import Evidence
 from orchestrator.results.report.markup import SHORT_TABLE, Html, fold, table, tag
 from orchestrator.results.report.plot import BLUE, GREEN, GREY, INK, VERMILION, Mark, Series, plot
 from orchestrator.results.report.timeline import thin
-from orchestrator.results.wording import cell
 
 BUCKETS = 400
 LEAST_TREND = 0.1  # of the value, that an axis covers; or noise would look like aging

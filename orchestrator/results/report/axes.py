@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from orchestrator.analysis.excitation import Floats
+from orchestrator.model.excitation import Floats
 
 MOST_STEPS = 6  # the labels of more would collide on a phone
 FLATTEST = 0.3  # height over width, of equal axes

@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from orchestrator.analysis.excitation import Floats
-from orchestrator.results.discharges import by_rate
-from orchestrator.results.history import Done
+from orchestrator.model.excitation import Floats
+from orchestrator.results.formatting import cell
+from orchestrator.results.health.discharges import by_rate
+from orchestrator.results.queries.history import Done
+from orchestrator.results.queries.samples import before_step
 from orchestrator.results.report.evidence import Evidence, spread
 from orchestrator.results.report.markup import Html, tag
 from orchestrator.results.report.plot import VERMILION, Mark, Series, plot, ramp
 from orchestrator.results.report.timeline import read_samples, strips, thin, thinned
-from orchestrator.results.samples import before_step
-from orchestrator.results.wording import cell
 
 MOST_CURVES = 10
 CURVE_BUCKETS = 120

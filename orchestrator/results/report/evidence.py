@@ -7,11 +7,11 @@ from typing import TypeVar
 import numpy as np
 from sqlalchemy import Connection, Table, select
 
-from orchestrator.campaign.program import Battery
-from orchestrator.results.health import Health, assess
-from orchestrator.results.history import Done, Record, read_steps
+from orchestrator.model.program import Battery
+from orchestrator.results.formatting import counted
+from orchestrator.results.health.assessment import Health, assess
+from orchestrator.results.queries.history import Done, Record, read_steps
 from orchestrator.results.report.timeline import Period, read_gaps
-from orchestrator.results.wording import counted
 from orchestrator.store.campaigns import program_of
 from orchestrator.store.runs import Run
 from orchestrator.store.tables import events

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from orchestrator.analysis.circuits import impedance
-from orchestrator.analysis.excitation import Floats
 from orchestrator.analysis.fit import Parameter
 from orchestrator.analysis.spectrum import Complexes
-from orchestrator.results.measured import Measured, read_spectra
+from orchestrator.model.excitation import Floats
+from orchestrator.results.formatting import FIGURES, cell
+from orchestrator.results.health.trends import CIRCUITS, SAME_K, SAME_SOC
+from orchestrator.results.queries.measurements import Measured, read_spectra
 from orchestrator.results.report.aging import PARAMETERS
 from orchestrator.results.report.evidence import Evidence, spread, step_name
 from orchestrator.results.report.markup import SHORT_TABLE, Html, fold, table, tag
 from orchestrator.results.report.plot import Series, Style, legend, plot, ramp
-from orchestrator.results.trends import CIRCUITS, SAME_K, SAME_SOC
-from orchestrator.results.wording import FIGURES, cell
 
 # These bound the file's size, whatever the campaign's.
 MOST_CURVES = 20

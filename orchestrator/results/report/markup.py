@@ -45,7 +45,7 @@ def document(title: str, style: str, *body: Content, head: Content = None) -> by
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
         '<link rel="icon" href="data:,">'
     )
-    sheet = Html(asset("report/shared.css") + style)
+    sheet = Html(asset("results/report/shared.css") + style)
     page = tag(
         "html",
         tag("head", start, head, tag("title", title), tag("style", sheet)),
@@ -56,7 +56,7 @@ def document(title: str, style: str, *body: Content, head: Content = None) -> by
 
 
 def asset(name: str) -> str:
-    return files("orchestrator.results").joinpath(name).read_text(encoding="utf-8")
+    return files("orchestrator").joinpath(name).read_text(encoding="utf-8")
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]], words: int = 0) -> Html:

@@ -5,8 +5,9 @@ from importlib.metadata import version
 
 from sqlalchemy import Engine
 
-from orchestrator.results.history import snapshot
-from orchestrator.results.report import aging, curves, impedance, logbook
+from orchestrator.results.queries.history import snapshot
+from orchestrator.results.report import aging, curves, impedance
+from orchestrator.results.report import events as logbook
 from orchestrator.results.report.evidence import Evidence, gather
 from orchestrator.results.report.markup import Html, asset, document, join, moment, tag
 from orchestrator.results.report.verdict import verdict
@@ -41,7 +42,7 @@ def report(engine: Engine, which: str) -> bytes:
     anchors = {title: title.split()[0].lower() for title in sections}
     return document(
         f"{run.name}, run {run.id}" + " (simulated)" * run.simulated,
-        asset("report/report.css") + (asset("report/simulated.css") if run.simulated else ""),
+        asset("results/report/report.css") + (asset("results/report/simulated.css") if run.simulated else ""),
         tag("p.simulated.banner", SIMULATED) if run.simulated else None,
         tag(
             "main",

@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from orchestrator.analysis.excitation import Floats
+from orchestrator.model.excitation import Floats
 from orchestrator.results.report.axes import Axis, equal, fitted, logarithmic
 from orchestrator.results.report.markup import Html, join, tag
 

@@ -7,12 +7,12 @@ from itertools import islice
 import numpy as np
 from sqlalchemy import Connection, bindparam, select
 
-from orchestrator.analysis.excitation import Floats
-from orchestrator.results.history import stream
+from orchestrator.model.excitation import Floats
+from orchestrator.results.queries.history import stream
+from orchestrator.results.queries.samples import samples_query
 from orchestrator.results.report.axes import time_unit
 from orchestrator.results.report.markup import Html
 from orchestrator.results.report.plot import BLUE, GREEN, GREY, ORANGE, Mark, Series, plot
-from orchestrator.results.samples import samples_query
 from orchestrator.store.runs import Run
 from orchestrator.store.tables import events, samples
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from orchestrator.results.health import END_OF_LIFE_SOH
+from orchestrator.results.formatting import duration, figures, significant
+from orchestrator.results.health.assessment import END_OF_LIFE_SOH
+from orchestrator.results.report.events import flagged_steps
 from orchestrator.results.report.evidence import Evidence
-from orchestrator.results.report.logbook import flagged_steps
 from orchestrator.results.report.markup import Html, tag
-from orchestrator.results.wording import duration, figures, significant
 
 RATED = "the rated capacity"
 STANDING = {

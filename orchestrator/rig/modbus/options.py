@@ -7,8 +7,8 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from orchestrator.campaign.document import Strict
-from orchestrator.campaign.units import Amps, Celsius, Seconds, Volts, VoltsPerKelvin
+from orchestrator.parsing.document import Strict
+from orchestrator.parsing.units import Amps, Celsius, Seconds, Volts, VoltsPerKelvin
 
 FORMS = "rtu:///dev/ttyUSB0?baud=9600&parity=N, tcp://host:502 or rtu+tcp://host:4001"
 

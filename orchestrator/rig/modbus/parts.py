@@ -3,8 +3,8 @@
 import math
 from typing import TYPE_CHECKING
 
-from orchestrator.campaign.program import Drive
-from orchestrator.engine.signals import Outputs
+from orchestrator.model.program import Drive
+from orchestrator.model.signals import Outputs
 from orchestrator.rig.modbus.options import FixedCharger, FixedLoad
 from orchestrator.rig.modbus.profile import ChamberMap, FirmwareMap, SupplyMap
 from orchestrator.rig.protocols import DeviceError

@@ -8,8 +8,8 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from orchestrator.campaign.document import Strict, Where, parse, refuse, suggestion
-from orchestrator.campaign.units import Amps, Seconds, Volts
+from orchestrator.parsing.document import Strict, Where, parse, refuse, suggestion
+from orchestrator.parsing.units import Amps, Seconds, Volts
 from orchestrator.rig.modbus.options import Span, TemperatureSpan
 
 Table = Literal["holding", "input", "coil", "discrete"]

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from orchestrator.campaign.document import Strict
-from orchestrator.campaign.units import Seconds, shown
+from orchestrator.parsing.document import Strict
+from orchestrator.parsing.units import Seconds, shown
 
 Numbers = Mapping[str, float]
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orchestrator.analysis.excitation import Capture, Prbs, sequence
-from orchestrator.campaign.program import Drive
-from orchestrator.engine.signals import Outputs
+from orchestrator.model.excitation import Capture, Prbs, sequence
+from orchestrator.model.program import Drive
+from orchestrator.model.signals import Outputs
 from orchestrator.rig.protocols import Measured, Supply
 from orchestrator.rig.visa.instrument import Instrument, Refused, Rows
 from orchestrator.rig.visa.link import LinkError

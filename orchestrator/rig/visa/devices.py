@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from orchestrator.campaign.document import fold, suggestion
-from orchestrator.campaign.units import shown
 from orchestrator.errors import BadInput
+from orchestrator.parsing.document import fold, suggestion
+from orchestrator.parsing.units import shown
 from orchestrator.rig.protocols import Device
 from orchestrator.rig.visa.daq import Daq
 from orchestrator.rig.visa.options import VisaOptions

@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
-from orchestrator.campaign.document import Strict
-from orchestrator.campaign.units import AmpsPerVolt, Seconds, Volts, VoltsPerVolt, shown
+from orchestrator.parsing.document import Strict
+from orchestrator.parsing.units import AmpsPerVolt, Seconds, Volts, VoltsPerVolt, shown
 
 Channel = Annotated[int, Field(ge=1, le=9999)]
 

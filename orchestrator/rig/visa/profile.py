@@ -6,8 +6,8 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import ConfigDict, Field
 
-from orchestrator.campaign.document import Strict, Where, parse, refuse, suggestion
-from orchestrator.campaign.units import Amps, Hertz, Volts, Watts
+from orchestrator.parsing.document import Strict, Where, parse, refuse, suggestion
+from orchestrator.parsing.units import Amps, Hertz, Volts, Watts
 from orchestrator.rig.visa.commands import Command, Template, Words, fields
 
 Commands = Annotated[tuple[Command, ...], Field(max_length=100)]

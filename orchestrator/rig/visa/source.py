@@ -7,9 +7,9 @@ Whenever its state is in doubt it is made idle, and `read` says that it has drif
 import math
 from dataclasses import dataclass, field
 
-from orchestrator.analysis.excitation import Prbs, Tones
-from orchestrator.campaign.program import Drive
-from orchestrator.engine.signals import Outputs
+from orchestrator.model.excitation import Prbs, Tones
+from orchestrator.model.program import Drive
+from orchestrator.model.signals import Outputs
 from orchestrator.rig.protocols import Measured, Supply
 from orchestrator.rig.visa.commands import fill
 from orchestrator.rig.visa.instrument import Instrument, Refused, Rows

@@ -1,6 +1,6 @@
 """A scanning thermometer with a sensor on the battery, in the chamber, or both."""
 
-from orchestrator.campaign.document import fold
+from orchestrator.parsing.document import fold
 from orchestrator.rig.protocols import Measured, Supply
 from orchestrator.rig.visa.instrument import Instrument, Rows
 from orchestrator.rig.visa.options import VisaOptions

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from orchestrator.analysis.excitation import Floats
+from orchestrator.model.excitation import Floats
 from orchestrator.twin.emulators.scpi import (
     CONFLICT,
     DATA_TYPE,

@@ -8,8 +8,8 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any, Self
 
-from orchestrator.campaign.program import Battery
 from orchestrator.errors import BadInput
+from orchestrator.model.program import Battery
 from orchestrator.rig.file import RigFile, parse_rig
 from orchestrator.rig.modbus.options import ModbusOptions
 from orchestrator.rig.visa.options import VisaOptions

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from math import inf
 
-from orchestrator.campaign.program import Firmware
+from orchestrator.model.program import Firmware
 from orchestrator.twin import firmware
 from orchestrator.twin.chamber import ROOM_DEGC
 from orchestrator.twin.emulators.modbus import ILLEGAL_ADDRESS, ILLEGAL_VALUE, Refused, Unit, signed

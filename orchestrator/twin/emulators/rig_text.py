@@ -10,7 +10,7 @@ from urllib.parse import quote
 from ruamel.yaml import YAML
 from ruamel.yaml.representer import SafeRepresenter
 
-from orchestrator.campaign.document import fold
+from orchestrator.parsing.document import fold
 from orchestrator.rig.file import RigFile
 from orchestrator.rig.visa.options import VisaOptions
 from orchestrator.twin.emulators.ports import HOST, Port, Terminal

@@ -3,19 +3,19 @@ import re
 
 import numpy as np
 import pytest
+from tests.results.test_measurements import prbs
 
-from orchestrator.results.history import snapshot
-from orchestrator.results.measurements import analyse_pending
+from orchestrator.results.health.step_analysis import analyse_pending
+from orchestrator.results.queries.history import snapshot
 from orchestrator.results.report.curves import discharge_curve
+from orchestrator.results.report.events import FLAGS
 from orchestrator.results.report.evidence import gather
-from orchestrator.results.report.logbook import FLAGS
 from orchestrator.results.report.page import report
 from orchestrator.store import tables
 from orchestrator.store.runs import find_run
 from tests.analysis.batteries import AGING
 from tests.campaign.shortened import SHORT
 from tests.results.made_up import MadeUp
-from tests.results.test_measurements import prbs
 from tests.support import ROOT, campaign, cli, rehearsed
 
 

@@ -7,8 +7,8 @@ import threading
 import tty
 from contextlib import contextmanager, suppress
 
-from orchestrator.campaign.program import Drive
-from orchestrator.engine.signals import Outputs
+from orchestrator.model.program import Drive
+from orchestrator.model.signals import Outputs
 from orchestrator.rig.file import PROFILES
 from orchestrator.rig.visa.devices import VisaOptions, make
 

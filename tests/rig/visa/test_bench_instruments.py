@@ -4,9 +4,9 @@ import math
 
 import pytest
 
-from orchestrator.analysis.excitation import Tones
-from orchestrator.campaign.program import Drive
-from orchestrator.engine.signals import Outputs
+from orchestrator.model.excitation import Tones
+from orchestrator.model.program import Drive
+from orchestrator.model.signals import Outputs
 from orchestrator.rig.protocols import DeviceError, Measured
 from tests.rig.visa.scripted import charge, discharge
 

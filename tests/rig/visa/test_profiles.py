@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 from pydantic import ValidationError
 
-from orchestrator.analysis.excitation import Prbs
-from orchestrator.campaign.program import Drive, Firmware
 from orchestrator.errors import BadInput
+from orchestrator.model.excitation import Prbs
+from orchestrator.model.program import Drive, Firmware
 from orchestrator.rig.protocols import Measured
 from tests.rig.visa.scripted import build, charge, discharge
 

@@ -6,7 +6,7 @@ import struct
 
 from ruamel.yaml import YAML
 
-from orchestrator.campaign.program import Battery
+from orchestrator.model.program import Battery
 from orchestrator.rig.file import parse_rig
 from orchestrator.twin.emulators.lab import Lab
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from orchestrator.analysis.excitation import Prbs
-from orchestrator.campaign.program import Drive, Firmware
-from orchestrator.engine.signals import OFF, Outputs
+from orchestrator.model.excitation import Prbs
+from orchestrator.model.program import Drive, Firmware
+from orchestrator.model.signals import OFF, Outputs
 from orchestrator.rig.file import PROFILES, load_rig, parse_rig
 from orchestrator.rig.protocols import DeviceError
 from orchestrator.rig.rig import Rig

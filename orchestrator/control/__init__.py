@@ -1,0 +1,1 @@
+"""One channel's control loop: its clock, switching, commits and operator commands."""

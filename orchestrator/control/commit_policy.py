@@ -1,0 +1,91 @@
+"""Decides when a run's records go to the journal, and whether the database is keeping up."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+from orchestrator.control.view import View, run_view
+from orchestrator.engine.machine import Machine
+from orchestrator.store.runs import Run
+from orchestrator.store.writer import Entry, Journal, Write
+
+log = logging.getLogger(__name__)
+
+BUFFER_ROWS = 20_000  # that may wait for the database before the channel pauses: two days at one each 10 s
+PATIENCE_S = 10.0  # that a gate waits for the database with the chamber still on
+CHECKPOINT_S = 5.0  # the state is stored this often even with no sample due
+VIRTUAL_BATCH_S, VIRTUAL_BATCH_ROWS = 0.3, 6000  # whichever comes first
+VIEW_S = 0.5
+SERIOUS = ("trip", "still_live", "link_lost", "gap")
+
+
+class Logbook:
+    """All its times are real seconds, whatever the loop's clock does."""
+
+    def __init__(
+        self,
+        run: Run,
+        machine: Machine,
+        journal: Journal,
+        twin: Callable[[], dict[str, Any]] | None,
+        last_read: Callable[[], dict[str, Any]],
+    ) -> None:
+        self._run, self._machine, self._journal, self._last_read = run, machine, journal, last_read
+        self.simulated: bool = run.simulated
+        self._twin = twin  # only in virtual time, where waiting for the database costs the battery nothing
+        self._batch_s = VIRTUAL_BATCH_S if twin else 0.0
+        self._committed = self._viewed = -math.inf
+        self._stuck_since = math.inf
+        self.writes: list[Write] = []  # for the next commit
+        self.overflowing = False
+        self.view: View = run_view(run, machine, self.simulated, fresh=False)
+
+    def durable(self) -> bool:
+        """Whether all that was committed has landed, so that something may be switched on."""
+        if self._journal.flush(self._run.id, PATIENCE_S if self._twin else 0.0):
+            self._stuck_since, self.overflowing = math.inf, False
+            return True
+        self._stuck_since = min(self._stuck_since, time.monotonic())
+        return False
+
+    def caught_up(self) -> bool:
+        """Like `durable`, for a run that is over and can afford to wait a moment."""
+        return self._journal.flush(self._run.id, VIEW_S)
+
+    @property
+    def stuck(self) -> bool:
+        return self.overflowing or time.monotonic() - self._stuck_since > PATIENCE_S
+
+    def keep_up(self, fresh: bool) -> None:
+        now, machine = time.monotonic(), self._machine
+        records = machine.ledger.records
+        if (
+            now - self._committed < self._batch_s
+            and machine.live
+            and len(records.samples) < VIRTUAL_BATCH_ROWS
+        ):
+            return
+        news = records.samples or records.steps or records.events or records.captures or self.writes
+        if news or now - self._committed >= CHECKPOINT_S:
+            self.commit(fresh)
+        elif now - self._viewed >= VIEW_S:
+            self.view, self._viewed = run_view(self._run, machine, self.simulated, fresh), now
+
+    def commit(self, fresh: bool) -> None:
+        run, machine, journal = self._run, self._machine, self._journal
+        self.view = run_view(run, machine, self.simulated, fresh)
+        self._committed = self._viewed = time.monotonic()
+        columns: dict[str, Any] = {"status": machine.state.status, "state": machine.state.to_json()}
+        columns |= {"view": self.view, "simulated": self.simulated, "twin": self._twin and self._twin()}
+        columns["last_read"] = self._last_read()
+        records = machine.ledger.take()
+        for event in records.events:
+            level = logging.WARNING if event.kind in SERIOUS else logging.INFO
+            log.log(level, "channel %s, run %d: %s: %s", run.channel, run.id, event.kind, event.detail)
+        if self._twin and journal.backlog(run.id) > BUFFER_ROWS // 4:
+            journal.flush(run.id, PATIENCE_S)
+        journal.submit(Entry(run, records, columns, self.writes))
+        self.writes = []
+        self.overflowing = self.overflowing or journal.backlog(run.id) > BUFFER_ROWS

@@ -1,0 +1,40 @@
+"""Where a run is driven from: a bench, a clock and a journal, and the rules of the place."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from orchestrator.control.clock import Clock
+from orchestrator.rig.file import RigFile
+from orchestrator.rig.protocols import Bench, DeviceError, Identity
+from orchestrator.store.writer import Journal
+
+
+@dataclass(frozen=True)
+class Post:
+    bench: Bench
+    clock: Clock
+    journal: Journal
+    rig: RigFile | None = None  # a rehearsal has none
+    resume_within_s: float = 3600.0  # or the run waits for `ack`
+    by_hand: bool = False  # started by a person, who needs no `ack` to go on after a clean stop
+    twin: Callable[[], dict[str, Any]] | None = None  # a virtual clock's world, stored with the state
+    mates_fault: Callable[[], str] | None = None  # what endangers the chamber that this channel shares
+
+    @property
+    def poll_s(self) -> float:
+        return self.rig.poll_every_s if self.rig else 1.0
+
+    @property
+    def reconnect_within_s(self) -> float:
+        return self.rig.reconnect_within_s if self.rig else 60.0
+
+    def identify(self) -> dict[str, Identity]:
+        """Raises DeviceError, also if a device is real and the clock is not."""
+        identities = self.bench.identify()
+        real = [name for name, each in identities.items() if not each.emulated]
+        if real and self.clock.speed != 1:
+            raise DeviceError(
+                f"only emulators may run at a `speed` other than 1, and these are none: {', '.join(real)}"
+            )
+        return identities

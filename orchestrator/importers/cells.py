@@ -1,0 +1,127 @@
+"""Cells as numbers and times, however they are spelled. A cell that is neither becomes NaN."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from datetime import UTC, datetime
+
+import numpy as np
+
+from orchestrator.importers.columns import plain
+from orchestrator.model.excitation import Floats
+
+_BLANKS = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. ']\d{3})+(,\d*)?"),
+}
+_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
+_CLOCK = r"(\d{1,9}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?"
+_DURATION = re.compile(r"(?:(\d{1,6})(?: ?d(?:ays?)?,? *|[ .-]))?(\d{1,9}):(\d\d):(\d\d(?:[.,]\d+)?)")
+_STAMP = re.compile(rf"(\d{{1,4}})[-/.](\d\d?)[-/.](\d{{1,4}}),?[ T]+{_CLOCK} *([AP]M)?", re.IGNORECASE)
+
+
+def _bare(cell: str) -> str:
+    """Without the marks that make a spreadsheet keep a number as text."""
+    return plain(cell).lstrip("='").strip('"')
+
+
+def is_blank(cell: str) -> bool:
+    return _bare(cell).casefold() in _BLANKS
+
+
+def is_value(cell: str) -> bool:
+    if not any(map(str.isdigit, cell)):
+        return False
+    cell = _bare(cell)
+    spellings = (_NUMERIC, _STAMP, *_GROUPED.values())
+    return any(spelling.fullmatch(cell) for spelling in spellings) or not math.isnan(_moment(cell, True))
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that most cells prove. 1,234 proves nothing, since its comma may separate thousands."""
+    lead = 0
+    for cell in map(_bare, cells):
+        mark, other = (",", ".") if cell.rfind(",") > cell.rfind(".") else (".", ",")
+        if mark in cell and is_value(cell) and not _GROUPED[other].fullmatch(cell):
+            lead += 1 if mark == "." else -1
+    return "." if lead > 0 else "," if lead < 0 else None
+
+
+def numbers(cells: Sequence[str], mark: str) -> Floats:
+    if mark == "." and "_" not in "".join(cells):  # Python reads 1_0 as ten
+        try:
+            return np.array(cells, dtype=float)
+        except ValueError:
+            pass
+    return np.array([_number(_bare(cell), mark) for cell in cells])
+
+
+def _number(cell: str, mark: str) -> float:
+    if _GROUPED[mark].fullmatch(cell):
+        cell = re.sub(rf"[^-\d{mark}]", "", cell)
+    if "_" in cell:
+        return math.nan
+    try:
+        return float(cell.replace(mark, "."))
+    except ValueError:
+        return math.nan
+
+
+def is_clock(cells: Sequence[str]) -> bool:
+    return sum(":" in cell for cell in cells) > sum(not is_blank(cell) for cell in cells) / 2
+
+
+def clock_reader(cells: Sequence[str], order: str | None) -> Callable[[Sequence[str]], Floats] | None:
+    """What turns these stamps or durations into seconds; None if day and month cannot be told apart."""
+
+    def reader(day_first: bool) -> Callable[[Sequence[str]], Floats]:
+        return lambda cells: np.array([_moment(cell, day_first) for cell in cells])
+
+    if order in ("dmy", "mdy"):
+        return reader(order == "dmy")
+    one, other = reader(True)(cells), reader(False)(cells)
+    if lead := np.isnan(other).sum() - np.isnan(one).sum():
+        return reader(lead > 0)
+    shift = (one - other)[~np.isnan(one - other)]
+    return reader(True) if not len(shift) or np.ptp(shift) < 1 else None
+
+
+def _moment(cell: str, day_first: bool) -> float:
+    if ":" not in cell:
+        return math.nan
+    try:
+        return _iso_moment(cell)
+    except ValueError:
+        return _local_moment(_bare(cell), day_first)
+
+
+def _iso_moment(cell: str) -> float:
+    stamp = datetime.fromisoformat(cell)
+    return stamp.replace(tzinfo=stamp.tzinfo or UTC).timestamp()
+
+
+def _local_moment(cell: str, day_first: bool) -> float:
+    if match := _DURATION.fullmatch(cell):
+        days, hours, minutes, seconds = (float(part.replace(",", ".")) for part in match.groups("0"))
+        return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+    try:
+        if not (match := _STAMP.fullmatch(cell)):
+            return _iso_moment(cell.upper().removesuffix(" UTC"))
+        a, b, c, hour, minute = map(int, match.groups()[:5])
+        day_first = day_first or cell[len(match[1])] == "."  # nobody writes month.day.year
+        year, month, day = (a, b, c) if len(match[1]) == 4 else (c, b, a) if day_first else (c, a, b)
+        if match[7]:
+            hour = hour % 12 + 12 * (match[7].upper() == "PM")
+        stamp = datetime(year + 2000 * (year < 100), month, day, hour, minute, tzinfo=UTC)
+        return stamp.timestamp() + float((match[6] or "0").replace(",", "."))
+    except ValueError:
+        return math.nan
+
+
+def states(cells: Sequence[str]) -> Floats:
+    """A cycler's word for what it is doing: -1 for a discharge, 1 for a charge, else 0."""
+    words = {cell: cell.strip().lower() for cell in set(cells)}
+    discharges = {cell for cell, word in words.items() if re.search("^d$|dch|disch", word)}
+    charges = {cell for cell, word in words.items() if re.search("^c$|chg|charg", word)}
+    return np.array([-1.0 if cell in discharges else float(cell in charges) for cell in cells])

@@ -1,0 +1,1 @@
+"""The shared nouns: program, reading, outputs, records and excitation."""

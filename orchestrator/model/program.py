@@ -1,0 +1,170 @@
+"""What a campaign compiles to: a flat list of steps and loop marks, in SI units and °C.
+
+Charge is in Ah. Positive current charges the battery. A stored run keeps its place as an index into
+`Program.instructions` and `Step.phases`, so the same file must compile to the same layout in every release.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from orchestrator.model.excitation import Shape
+
+Quantity = Literal[
+    "time",  # s in this phase
+    "voltage",
+    "current",  # magnitude
+    "charge",  # magnitude of the net Ah moved in this phase
+    "battery",  # °C
+    "chamber",  # °C
+    "off_setpoint",  # K between the battery and the chamber's set-point
+    "dv_dt",  # magnitude, V/s
+    "soc",  # fraction of the capacity last measured (the rated one until then)
+    "capacity",  # Ah last measured; for loops
+    "resistance",  # as a multiple of its first measurement; for loops
+]
+
+
+@dataclass(frozen=True)
+class Condition:
+    """Holds once the quantity has been at or past the value for `held_s`."""
+
+    quantity: Quantity
+    above: bool
+    value: float
+    held_s: float = 0.0
+
+    @property
+    def name(self) -> str:
+        """How a step's `ended_by` spells it."""
+        if self.quantity in ("time", "charge", "soc"):
+            return self.quantity
+        return f"{self.quantity}_{'above' if self.above else 'below'}"
+
+
+@dataclass(frozen=True)
+class Firmware:
+    """A program that the cycler runs by itself, and the settings it is started with."""
+
+    name: Literal["cycle_group", "capacity_test"]
+    cycles: int = 1
+    recharge: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    """What a source must deliver. The current is steady if `low_a == high_a`, else it follows `shape`."""
+
+    low_a: float
+    high_a: float
+    shape: Shape | None = None
+    ceiling_v: float | None = None  # charging tapers here; every drive that charges has one
+    floor_v: float | None = None  # discharging tapers here (CC-CV)
+    cutoff_v: float | None = None  # for the device's own cut-off; every drive that discharges has one
+    compensation_v_per_k: float = 0.0  # moves the ceiling, which holds as given at `reference_degc`
+    reference_degc: float = 20.0
+    firmware: Firmware | None = None  # then `cutoff_v` is its end voltage and `ceiling_v` its float voltage
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    """Drive (or rest, with no drive) until any one condition holds.
+
+    A `Prbs` shape ends by itself and needs no condition, as does firmware.
+    """
+
+    drive: Drive | None = None
+    until: tuple[Condition, ...] = ()
+    poll_s: float = math.inf  # poll at least this often, as a shape needs
+    record_s: float | None = None  # keep a Capture with a point this often; such a phase restarts after a gap
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One row of the `steps` table: its phases in order. With no phases it ends as soon as it begins."""
+
+    kind: str  # the word in the campaign file
+    line: int
+    phases: tuple[Phase, ...]
+    sample_every_s: float
+    label: str = ""
+    until: tuple[Condition, ...] = ()  # end the whole step, whichever phase it is in; time is the step's
+    timeout_s: float = math.inf  # trips
+    chamber: float | Literal["off", "keep"] = "keep"  # set as the step begins
+    measures_capacity: bool = False  # the Ah it discharges become the capacity last measured
+    prompt: str = ""  # shown to the operator, whose `resume` ends the step
+    counters: tuple[tuple[str, int], ...] = ()  # of the unrolled `for_each` loops around it
+
+
+@dataclass(frozen=True)
+class Loop:
+    """Opens a loop, which the matching `EndLoop` closes. `until` is tested after each pass."""
+
+    name: str  # of its counter; may be empty
+    line: int
+    times: int | None
+    until: tuple[Condition, ...] = ()
+
+
+@dataclass(frozen=True)
+class EndLoop:
+    start: int  # index of its Loop
+
+
+Instruction = Step | Loop | EndLoop
+
+
+@dataclass(frozen=True)
+class Battery:
+    name: str
+    chemistry: str  # "lead-acid" or "lithium-ion"
+    capacity_ah: float  # rated
+    end_of_discharge_v: float
+    bulk_v: float | None = None
+    float_v: float | None = None
+    compensation_v_per_k: float = 0.0
+    reference_degc: float = 20.0
+    supercapacitor_f: float = 0.0  # across the terminals; only the twin uses it
+
+
+@dataclass(frozen=True)
+class Undervoltage:
+    below_v: float
+    held_s: float = 0.0
+    action: Literal["trip", "end_step"] = "trip"
+
+
+@dataclass(frozen=True)
+class Limits:
+    undervoltage: tuple[Undervoltage, ...]
+    overvoltage_v: float
+    battery_degc: float
+    charge_a: float  # magnitudes
+    discharge_a: float
+    chamber_degc: float = math.inf
+    runaway_margin_k: float = math.inf
+
+
+@dataclass(frozen=True)
+class Source:
+    """All that a program is compiled from. A run stores it, so resuming needs no file."""
+
+    name: str  # of the file, for messages
+    text: str
+    parameters: Mapping[str, str] = field(default_factory=dict)  # as given with --set
+    files: Mapping[str, str] = field(default_factory=dict)  # the text of each file it names
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    name: str
+    source: Source
+    battery: Battery
+    limits: Limits
+    instructions: tuple[Instruction, ...]
+    sample_on_v: float = math.inf  # a sample is also stored when a reading has moved this far
+    sample_on_a: float = math.inf
+
+    def steps(self) -> Iterator[Step]:
+        return (each for each in self.instructions if isinstance(each, Step))

@@ -1,0 +1,44 @@
+"""What passes between the engine and a bench: readings in, wanted outputs out."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from orchestrator.model.excitation import Capture
+from orchestrator.model.program import Drive
+
+
+class Reading(NamedTuple):
+    """One poll of a channel. A broken sensor reads NaN; one that the rig lacks reads None."""
+
+    voltage_v: float
+    current_a: float
+    battery_degc: float | None = None
+    chamber_degc: float | None = None
+    estop: bool = False
+    alarm: str = ""  # a fault that a device reports about itself; it trips the run
+    cut_off: bool = False  # the discharging source has stopped by itself at its cut-off voltage
+    drifted: str = ""  # how a device differs from what was applied, as after a restart; apply again
+    capture: Capture | None = None  # given once, when a sequence played in hardware has ended
+    firmware_phase: str = ""  # of the cycler's own program: "charge", "discharge", "recharge" or "done"
+
+
+class Outputs(NamedTuple):
+    """The wanted state of a channel. With no drive, no source is on the battery."""
+
+    drive: Drive | None = None
+    current_a: float = 0.0  # now; a bench that plays the drive's sequence in hardware ignores it
+    ceiling_v: float | None = None  # the drive's ceiling at the battery's present temperature
+    chamber_degc: float | None = None  # None is off
+    take: int = 0  # a new number starts the drive's sequence or firmware from its beginning
+
+
+OFF = Outputs()
+
+
+@dataclass(frozen=True)
+class Abilities:
+    """What the engine must know about a bench."""
+
+    plays_sequences: bool  # a DAQ plays and captures PRBS; otherwise the engine does, poll by poll
+    current_noise_a: float  # the most that a true zero may read
+    power_up_a: float = 0.0  # that its devices drive by themselves when their mains returns

@@ -1,0 +1,1 @@
+"""MQTT, alerts, metrics and the live page. They report, and never control."""

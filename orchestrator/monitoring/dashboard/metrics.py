@@ -1,0 +1,57 @@
+"""The channels in Prometheus's text format. A value that is not known is left out, never repeated."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+
+from orchestrator.monitoring.dashboard.page import STATES, View
+
+# Each gauge of a channel: where a view holds it, and its help.
+GAUGES = {
+    "voltage_volts": ("voltage_v", "The battery's voltage."),
+    "current_amperes": ("current_a", "The battery's current; positive charges it."),
+    "battery_celsius": ("battery_degc", "The battery's temperature."),
+    "chamber_celsius": ("chamber_degc", "The chamber's temperature."),
+    "chamber_setpoint_celsius": ("setpoint_degc", "The chamber's set-point."),
+    "capacity_ampere_hours": ("capacity_ah", "The capacity last measured."),
+    "run": ("run", "The id of the run."),
+    "step": ("step", "The number of the step."),
+    "elapsed_seconds": ("elapsed_s", "Time since the run began."),
+    "remaining_seconds": ("remaining_s", "The estimated time to the end of the run."),
+    "progress_ratio": ("progress", "The estimated share of the run that is done."),
+    "poll_age_seconds": ("age_s", "Time since the channel last polled its instruments."),
+    "stalled": ("stalled", "1 if the channel has stopped polling."),
+    "still_live": ("still_live", "1 if a source could not be shown to be off."),
+    "simulated": ("simulated", "1 if the battery is simulated."),
+}
+
+Sample = tuple[Mapping[str, str], float | None]
+
+
+def metrics(views: Sequence[View], stalled: Sequence[str], database_failure: str) -> bytes:
+    channels = [
+        ({key: each[key] for key in ("station", "channel")}, _values(each, stalled)) for each in views
+    ]
+    lines = [*_gauge("database_up", "0 while records cannot be stored.", [({}, not database_failure)])]
+    states = [(who | {"state": name}, has["state"] == name) for who, has in channels for name in STATES]
+    lines += _gauge("state", "1 for the state that the channel is in.", states)
+    for name, (key, meaning) in GAUGES.items():
+        lines += _gauge(name, meaning, [(who, has.get(key)) for who, has in channels])
+    return "".join(lines).encode(errors="replace")
+
+
+def _values(view: View, stalled: Sequence[str]) -> View:
+    stuck = view["channel"] in stalled
+    found = {"age_s": max(time.time() - view["updated"], 0.0), "stalled": stuck}
+    return view | found | {"still_live": bool(view["still_live"])} | ({} if stuck else view["reading"] or {})
+
+
+def _gauge(name: str, meaning: str, samples: Sequence[Sample]) -> Iterator[str]:
+    yield f"# HELP orchestrator_{name} {meaning}\n# TYPE orchestrator_{name} gauge\n"
+    for labels, value in samples:
+        if value is not None:
+            written = ",".join(f'{key}="{_escaped(text)}"' for key, text in labels.items())
+            yield f"orchestrator_{name}{written and f'{{{written}}}'} {value:.10g}\n"
+
+
+def _escaped(text: str) -> str:
+    return text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")

@@ -1,0 +1,168 @@
+"""Works out each step's spectrum and fits from its raw captures, away from the control loop."""
+
+import logging
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
+from typing import Any
+
+from sqlalchemy import Connection, Engine, func, select
+from sqlalchemy.exc import IntegrityError, SQLAlchemyError
+
+from orchestrator.analysis.circuits import PUBLISHED, parse
+from orchestrator.analysis.fit import Fit, fit
+from orchestrator.analysis.kramers_kronig import kramers_kronig
+from orchestrator.analysis.measure import measure
+from orchestrator.analysis.spectrum import Measurement
+from orchestrator.errors import BadInput
+from orchestrator.model.program import Battery
+from orchestrator.results.formatting import figures, flagged, group_name
+from orchestrator.results.health.bulk_capacitance import cb_f, rd_ohm
+from orchestrator.results.health.trends import find_onset, reference_trend
+from orchestrator.results.queries.groups import split
+from orchestrator.results.queries.history import Record, read_steps, snapshot
+from orchestrator.results.queries.measurements import read_measured
+from orchestrator.results.queries.samples import before_step
+from orchestrator.store.campaigns import program_of
+from orchestrator.store.captures import read_captures
+from orchestrator.store.runs import Run, add_event, find_run
+from orchestrator.store.tables import IN_HAND, captures, events, fits, measurements, spectra, steps
+
+log = logging.getLogger(__name__)
+
+CONSTANT_PHASE = "R0-CPE0"
+
+
+def analyse_pending(engine: Engine, run_id: int) -> int:
+    """Analyse the steps that have ended since the last call, and say how many. Finding none is one query."""
+    last = select(func.coalesce(func.max(measurements.c.step), 0)).where(measurements.c.run == run_id)
+    return _analyse_after(engine, run_id, last.scalar_subquery(), redo=False)
+
+
+def reanalyse(engine: Engine, run_id: int, circuits: Sequence[str] = ()) -> int:
+    """Analyse every step again, with these circuits too, replacing one at a time. No event is repeated."""
+    for circuit in circuits:
+        parse(circuit)  # a mistake is refused before anything is replaced
+    return _analyse_after(engine, run_id, 0, redo=True, own=["".join(each.split()) for each in circuits])
+
+
+def _analyse_after(engine: Engine, run_id: int, after: Any, redo: bool, own: Sequence[str] = ()) -> int:
+    captured = select(captures.c.step).where(captures.c.run == run_id, captures.c.step > after)
+    query = select(steps).where(
+        steps.c.run == run_id, steps.c.step.in_(captured), steps.c.ended_by.not_in(IN_HAND)
+    )
+    with engine.connect() as connection:
+        if not (pending := connection.execute(query.order_by(steps.c.step)).all()):
+            return 0
+        run, battery = find_run(connection, str(run_id)), program_of(connection, run_id).battery
+    done = 0
+    for step in pending:
+        found, fitted = _analyse(engine, run, battery, step, own)
+        with suppress(IntegrityError):  # another process stored this step meanwhile
+            with engine.begin() as connection:
+                _store(connection, run, step, found, fitted, redo)
+            done += 1
+    _announce_onset(engine, run, battery)
+    return done
+
+
+def _analyse(
+    engine: Engine, run: Run, battery: Battery, step: Record, own: Sequence[str]
+) -> tuple[Measurement, dict[str, Fit]]:
+    found = Measurement("pulse" if "pulse" in step.kind else "")
+    try:
+        with engine.connect() as connection:
+            raw = read_captures(connection, run.id, step.step)
+            before = before_step(connection, run, step.step)
+            held = _held(connection, run, battery, step.step)
+        found = measure(step.kind, raw)
+        if before and before.battery_degc is not None and math.isfinite(before.battery_degc):
+            found.values.setdefault("battery_degc", before.battery_degc)  # a DAQ records none
+        if (spectrum := found.spectrum) is None:
+            return found, {}
+        if (consistency := kramers_kronig(spectrum)) and not consistency.passed:
+            found = replace(found, flags=(*found.flags, "kramers_kronig"))
+        fitted = {}
+        for circuit in (*_circuits(battery, found.mode), *own):
+            with suppress(BadInput):  # too few frequencies for this circuit
+                fitted[circuit] = fit(spectrum, circuit, held)
+        return found, fitted
+    except SQLAlchemyError:
+        raise  # the database's trouble, not the step's: the next call tries again
+    except Exception as error:  # the captures stay, so a later release can do better
+        log.warning("run %d: step %d cannot be analysed: %r", run.id, step.step, error)
+        return replace(found, flags=(*found.flags, "analysis_failed")), {}
+
+
+def _circuits(battery: Battery, mode: str) -> tuple[str, ...]:
+    if mode != "sine":
+        return tuple(PUBLISHED)
+    return (CONSTANT_PHASE,) if battery.chemistry == "lithium-ion" else (*PUBLISHED, CONSTANT_PHASE)
+
+
+def _held(connection: Connection, run: Run, battery: Battery, step: int) -> dict[str, float]:
+    """Rd and Cb, by the last unflagged capacity check before the step, or else the rated capacity."""
+    checks = select(steps).where(steps.c.run == run.id, steps.c.step < step)
+    checks = checks.where(steps.c.capacity_ah > 0, steps.c.flags == "")
+    check = connection.execute(checks.order_by(steps.c.step.desc()).limit(1)).first()
+    capacity_ah = check.capacity_ah if check else battery.capacity_ah
+    return {
+        "Rd": rd_ohm(battery),
+        "Cb": cb_f(battery, capacity_ah, check and before_step(connection, run, check.step)),
+    }
+
+
+def _store(
+    connection: Connection, run: Run, step: Record, found: Measurement, fitted: dict[str, Fit], redo: bool
+) -> None:
+    key, told = {"run": run.id, "step": step.step}, False
+    if redo:
+        for table in (fits, spectra, measurements):
+            told = bool(connection.execute(table.delete().filter_by(**key)).rowcount)
+    flags = sorted({*found.flags, *step.flags.split()})
+    connection.execute(
+        measurements.insert(),
+        key | {"mode": found.mode, "flags": " ".join(flags), "quantities": found.values},
+    )
+    if spectrum := found.spectrum:
+        columns = (spectrum.frequency_hz, spectrum.impedance_ohm, spectrum.coherence)
+        points = {
+            hz: key | {"frequency_hz": hz, "real_ohm": ohm.real, "imag_ohm": ohm.imag, "coherence": coherence}
+            for hz, ohm, coherence in zip(*(each.tolist() for each in columns), strict=True)
+            if math.isfinite(hz)  # a row that the database refused would hold up every later step
+        }
+        connection.execute(spectra.insert(), list(points.values()))
+    if rows := [
+        key | {"model": circuit, "parameter": name, "residual": each.residual, **asdict(parameter)}
+        for circuit, each in fitted.items()
+        for name, parameter in each.parameters.items()
+    ]:
+        connection.execute(fits.insert(), rows)
+    if not told:
+        what = " ".join(filter(None, (step.label, step.kind, found.mode * (step.kind == "prbs"))))
+        words = f"{what}: {figures(found.values) or 'no result'}{flagged(flags)}"
+        about = {"step": step.step, "counters": step.counters, "label": step.label, "mode": found.mode}
+        kind = "pulse" if found.mode == "pulse" else "impedance"
+        add_event(connection, run, kind, words, **about, flags=flags, **found.values)
+
+
+def _announce_onset(engine: Engine, run: Run, battery: Battery) -> None:
+    announced = select(events.c.id).filter_by(run=run.id, kind="onset")
+    with snapshot(engine) as connection:
+        if connection.scalar(announced):
+            return
+        ended = [each for each in read_steps(connection, run.id, battery) if each.ended]
+        onset = find_onset(reference_trend(split(ended, read_measured(connection, run.id, ended))))
+    if onset is None:
+        return
+    with engine.begin() as connection:
+        # This changes nothing, but makes a second analyser wait, and then see the event.
+        connection.execute(
+            measurements.update().filter_by(run=run.id, step=onset.step).values(step=onset.step)
+        )
+        if not connection.scalar(announced):
+            where = group_name(onset.counters, onset.group_count)
+            add_event(
+                connection, run, "onset", f"failure sets in at {where}: {onset.reason}", **asdict(onset)
+            )

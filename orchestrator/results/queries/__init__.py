@@ -1,0 +1,1 @@
+"""Reads a stored run's steps, samples and measurements."""

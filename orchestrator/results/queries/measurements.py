@@ -1,0 +1,78 @@
+"""Reads back what was worked out from a run's captures."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+from sqlalchemy import Connection, select
+
+from orchestrator.analysis.fit import Fit, Parameter
+from orchestrator.analysis.spectrum import Spectrum
+from orchestrator.results.queries.history import Done
+from orchestrator.store.tables import fits, measurements, spectra
+
+# After each of these the capture begins afresh.
+HARMLESS = frozenset({"paused", "gap", "tripped", "amended", "ceiling"})
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One impedance or pulse step."""
+
+    step: int
+    kind: str
+    mode: str
+    soc: float
+    values: dict[str, float]  # the columns of the `measurements` table that it has
+    fits: dict[str, Fit]  # by circuit
+    flags: tuple[str, ...]
+
+    @property
+    def sound(self) -> bool:
+        """Fit for a trend, which a bound that is alike in every pulse does not spoil."""
+        return HARMLESS.issuperset(set(self.flags) - {"ri_upper_bound"})
+
+    @property
+    def repeatable(self) -> bool:
+        """Fit for a calibration, which needs no circuit: a nonlinear answer is the same the next time."""
+        return HARMLESS.issuperset(set(self.flags) - {"nonlinear"})
+
+    @property
+    def resistance_ohm(self) -> float | None:
+        return self.values.get("resistance_ohm", self.values.get("ri_ohm"))
+
+
+def read_measured(connection: Connection, run_id: int, steps: Sequence[Done]) -> dict[int, Measured]:
+    """Those of these steps that have been analysed, by number."""
+    fitted: dict[int, dict[str, Fit]] = defaultdict(dict)
+    for fit in connection.execute(select(fits).filter_by(run=run_id).order_by(*fits.primary_key)):
+        circuit = fitted[fit.step].setdefault(fit.model, Fit({}, fit.residual))
+        circuit.parameters[fit.parameter] = Parameter(fit.value, fit.stderr, fit.determined)
+    rows = {row.step: row for row in connection.execute(select(measurements).filter_by(run=run_id))}
+    return {
+        each.step: Measured(
+            each.step,
+            each.kind,
+            row.mode,
+            each.soc,
+            row.quantities,
+            fitted[each.step],
+            tuple(row.flags.split()),
+        )
+        for each in steps
+        if (row := rows.get(each.step))
+    }
+
+
+def read_spectra(connection: Connection, run_id: int) -> dict[int, Spectrum]:
+    """By step."""
+    query = select(*spectra.c["step", "frequency_hz", "real_ohm", "imag_ohm", "coherence"]).filter_by(
+        run=run_id
+    )
+    found = {}
+    for step, rows in groupby(connection.execute(query.order_by(*spectra.primary_key)), lambda row: row.step):
+        _, frequency, real, imaginary, coherence = np.array([tuple(row) for row in rows], dtype=float).T
+        found[step] = Spectrum(frequency, real + 1j * imaginary, coherence)
+    return found

@@ -1,0 +1,133 @@
+"""What went wrong, what people did, and where the data came from."""
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import PurePath
+
+from orchestrator.results.formatting import duration
+from orchestrator.results.queries.history import Done
+from orchestrator.results.report.evidence import Evidence, spread, step_name
+from orchestrator.results.report.markup import SHORT_TABLE, Html, fold, moment, table, tag
+from orchestrator.store.tables import campaigns, starts
+
+MOST_FILES = 6
+MOST_CHARACTERS = 30_000
+NOTED = ("note", "pause", "resume", "skip", "abort", "ack", "amend", "operator", "loop_ended", "drift")
+FLAGS = {
+    "already_met": "its end condition held from the start",
+    "amended": "the campaign was changed during it",
+    "analysis_failed": "its captures could not be analysed",
+    "ceiling": "the excitation was turned down at the voltage ceiling",
+    "clipped": "the source did not deliver the whole current",
+    "cut_short": "it ended early",
+    "disturbed": "the voltage moved by more than the excitation explains",
+    "gap": "nobody watched for part of it",
+    "gaps": "readings are missing from its captures",
+    "kramers_kronig": "the spectrum fails the Kramers-Kronig check",
+    "no_signal": "no excitation was found in a capture",
+    "noisy": "the current explains too little of the voltage",
+    "nonlinear": "the battery did not answer in proportion to the current, so the points scatter",
+    "overrange": "an input was beyond its range",
+    "paused": "it was paused",
+    "ri_upper_bound": "Ri may include a part of Rt that settled before the first reading",
+    "tripped": "a trip interrupted it",
+    "unresolved": "the recovery does not determine Rt and Cs",
+}
+
+
+def trips(found: Evidence) -> Html:
+    return _events(found, "trip", "still_live")
+
+
+def gaps(found: Evidence) -> Html:
+    return _events(found, "gap")
+
+
+def notes(found: Evidence) -> Html:
+    return _events(found, *NOTED)
+
+
+def _events(found: Evidence, *kinds: str) -> Html:
+    rows = [
+        (
+            tag("time", moment(each.time)),
+            duration(each.elapsed_s),
+            each.kind.replace("_", " "),
+            _cut(each.detail, 2000),
+        )
+        for each in found.events(*kinds)
+    ]
+    return table(("When", "After", "What", "Detail"), rows, words=4)
+
+
+def flagged_steps(found: Evidence) -> list[tuple[Done, tuple[str, ...]]]:
+    points = (point for group in found.health.groups for point in group.points)
+    measured = {each.step: each.flags for point in points for each in point.measured}
+    return [
+        (step, flags)
+        for step in found.steps
+        if (flags := step.flags if step.capacity_ah is not None else measured.get(step.step, ()))
+    ]
+
+
+def flagged(found: Evidence) -> Iterator[Html]:
+    steps = flagged_steps(found)
+    counts = Counter(flag for _, flags in steps for flag in flags)
+    kinds = [(flag, str(count), FLAGS.get(flag, "")) for flag, count in counts.most_common()]
+    rows = [(str(step.step), step_name(step), ", ".join(flags)) for step, flags in steps]
+    if rows:
+        yield table(("Flag", "Count", "Meaning"), kinds, words=3)
+        listed = table(("Step", "Measurement", "Flags"), rows, words=3)
+        yield fold("Each flagged measurement", listed, opened=len(rows) <= SHORT_TABLE)
+
+
+def provenance(found: Evidence) -> Iterator[Html]:
+    run, versions, begun = found.run, found.rows(campaigns), found.rows(starts)
+    yield tag("p", f"Run {run.id} on station {run.station}, channel {run.channel}.")
+    yield tag("h3", "Campaign")
+    rows = [
+        (
+            str(each.version),
+            tag("time", moment(each.time)),
+            each.who,
+            PurePath(each.file).name,
+            _pairs(each.parameters),
+        )
+        for each in versions
+    ]
+    yield table(("Version", "Given", "By", "File", "Parameters set"), rows, words=5)
+    for each in spread(versions, MOST_FILES):
+        named = tag("p.note", f"The database also holds {', '.join(each.files)}.") if each.files else None
+        yield fold(
+            f"Campaign file, version {each.version}", tag("pre", _cut(each.text, MOST_CHARACTERS)), named
+        )
+    if begun:
+        yield tag("h3", "Software, instruments and rig")
+    rigs = list(dict.fromkeys(each.rig for each in begun if each.rig))
+    yield table(
+        ("Taken up", "Software", "Rig file", "Instruments"),
+        [
+            (
+                tag("time", moment(each.time)),
+                f"orchestrator {each.software}",
+                each.rig and str(rigs.index(each.rig) + 1),
+                _pairs(each.instruments),
+            )
+            for each in begun
+        ],
+        words=4,
+    )
+    for number, text in spread(list(enumerate(rigs, 1)), MOST_FILES):
+        yield fold(f"Rig file {number}", tag("pre", _cut(text, MOST_CHARACTERS)))
+
+
+def _pairs(values: dict[str, str]) -> str:
+    return _cut("; ".join(f"{name}: {value}" for name, value in values.items()), 2000)
+
+
+def _cut(text: str, most: int) -> str:
+    return (
+        text
+        if len(text) <= most
+        else f"{text[:most]}… ({len(text) - most:,} more characters are in the database)"
+    )

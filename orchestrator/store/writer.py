@@ -1,0 +1,175 @@
+"""Writes runs' records and state from a thread of its own, so that no poll ever waits for the database."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from sqlalchemy import Connection, Engine, bindparam, select
+
+from orchestrator.errors import Failure, reason
+from orchestrator.model.records import Records
+from orchestrator.store.captures import capture_row
+from orchestrator.store.runs import Run, plain
+from orchestrator.store.tables import captures, events, runs, samples, steps
+
+log = logging.getLogger(__name__)
+
+RETRY_S = 1.0
+POINTS_PER_ROW = 8  # a capture's points take about this much less memory than samples
+
+Write = Callable[[Connection], object]
+
+
+@dataclass
+class Entry:
+    """Records of one run, and the columns of its row (its state above all) that cover exactly those."""
+
+    run: Run
+    records: Records
+    columns: dict[str, Any]
+    writes: list[Write] = field(default_factory=list)  # anything else that must land in the same transaction
+
+    made: float = field(default_factory=time.time)
+
+    def absorb(self, later: "Entry") -> None:
+        mine, theirs = self.records, later.records
+        mine.samples += theirs.samples
+        mine.captures += theirs.captures
+        mine.events += theirs.events
+        mine.steps = list({row["step"]: row for row in mine.steps + theirs.steps}.values())
+        self.columns |= later.columns
+        self.writes += later.writes
+        self.made = later.made
+
+    @property
+    def size(self) -> int:
+        records = self.records
+        # One capture, however large, is no sign that the database is behind.
+        points = sum(len(capture.time_s) for _, capture in records.captures[1:])
+        return 1 + len(records.samples) + len(records.events) + points // POINTS_PER_ROW
+
+
+class Journal:
+    """All that has gathered for a run goes into one transaction, which is tried again until it lands."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self._failures: dict[int, tuple[str, float]] = {}  # of each run: why, and when to try again
+        self._changed = threading.Condition()
+        self._waiting: dict[int, Entry] = {}
+        self._writing: dict[int, Entry] = {}
+        self._counts: dict[int, tuple[int, int]] = {}  # commits and samples of each run
+        self._closed = False
+        self._thread = threading.Thread(target=self._work, name="journal", daemon=True)
+        self._thread.start()
+
+    @property
+    def failing(self) -> str:
+        """Why a write is failing, if one is."""
+        with self._changed:
+            return next((why for why, _ in self._failures.values()), "")
+
+    def submit(self, entry: Entry) -> None:
+        with self._changed:
+            self._counts.setdefault(entry.run.id, (entry.run.commits, entry.run.samples))
+            if earlier := self._waiting.get(entry.run.id):
+                earlier.absorb(entry)
+            else:
+                self._waiting[entry.run.id] = entry
+            self._changed.notify_all()
+
+    def backlog(self, run: int) -> int:
+        """Roughly how many rows of this run are not durable yet; 0 only when none."""
+        with self._changed:
+            return sum(entries[run].size for entries in (self._waiting, self._writing) if run in entries)
+
+    def flush(self, run: int, timeout_s: float) -> bool:
+        with self._changed:
+            return self._changed.wait_for(
+                lambda: run not in self._waiting and run not in self._writing, timeout_s
+            )
+
+    def close(self, timeout_s: float = 10.0) -> bool:
+        """False if something could not be written in time."""
+        with self._changed:
+            drained = self._changed.wait_for(lambda: not self._waiting and not self._writing, timeout_s)
+            self._closed = True
+            self._changed.notify_all()
+        if drained:
+            self._thread.join()
+        return drained
+
+    def _work(self) -> None:
+        while due := self._due():
+            for entry in due:
+                self._attempt(entry)
+
+    def _due(self) -> list[Entry]:
+        """Waits for entries to write. One that has failed is never added to: it may have landed after all."""
+        with self._changed:
+            while not self._closed:
+                for run in self._waiting.keys() - self._writing.keys():
+                    self._writing[run] = self._waiting.pop(run)
+                resting = {run for run, (_, until) in self._failures.items() if time.monotonic() < until}
+                if due := [entry for run, entry in self._writing.items() if run not in resting]:
+                    return due
+                self._changed.wait(RETRY_S if resting else None)
+            return []
+
+    def _attempt(self, entry: Entry) -> None:
+        run, why = entry.run.id, ""
+        commits, stored = self._counts[run]
+        try:
+            with self.engine.begin() as connection:
+                _write(connection, entry, commits, stored)
+        except Exception as error:  # whatever it is, the rows stay here, and the channel pauses in time
+            why = reason(error)
+        if why != self._failures.get(run, ("",))[0]:
+            if why:
+                log.error("run %d: cannot write to the database, and will keep trying: %s", run, why)
+            else:
+                log.warning("run %d: the database takes writes again", run)
+        with self._changed:
+            if why:
+                self._failures[run] = why, time.monotonic() + RETRY_S
+            else:
+                self._failures.pop(run, None)
+                self._counts[run] = commits + 1, stored + len(entry.records.samples)
+                del self._writing[run]
+                self._changed.notify_all()
+
+
+_ADVANCE = runs.update().where(runs.c.id == bindparam("the_run"), runs.c.commits == bindparam("so_far"))
+_FORGET_STEPS = steps.delete().where(steps.c.run == bindparam("the_run"), steps.c.step >= bindparam("first"))
+
+
+def _write(connection: Connection, entry: Entry, commits: int, stored: int) -> None:
+    run, records = entry.run, entry.records
+    counts = {"commits": commits + 1, "samples": stored + len(records.samples), "updated": entry.made}
+    if not connection.execute(
+        _ADVANCE, {"the_run": run.id, "so_far": commits, **counts, **entry.columns}
+    ).rowcount:
+        if connection.scalar(select(runs.c.updated).where(runs.c.id == run.id)) == entry.made:
+            return  # it has landed already, and only the server's answer was lost
+        raise Failure(f"another process has written to run {run.id}")
+    if rows := {row["step"]: {**row, "run": run.id, "label": plain(row["label"])} for row in records.steps}:
+        connection.execute(_FORGET_STEPS, {"the_run": run.id, "first": min(rows)})
+        connection.execute(steps.insert(), list(rows.values()))
+    if records.samples:
+        # SQLite stores the NaN of a failed sensor as NULL, so PostgreSQL is made to.
+        keys, value = (
+            ("?", "?") if connection.engine.name == "sqlite" else ("%s", "NULLIF(%s::float8, 'NaN')")
+        )
+        marks = ", ".join(value if each.nullable else keys for each in samples.columns)
+        numbered = [(run.id, number, *sample) for number, sample in enumerate(records.samples, stored + 1)]
+        connection.exec_driver_sql(f"INSERT INTO samples VALUES ({marks})", numbered)
+    for step, capture in records.captures:
+        connection.execute(captures.insert(), {"run": run.id, "step": step, **capture_row(capture)})
+    for event in records.events:
+        where = {"run": run.id, "station": run.station, "channel": run.channel}
+        connection.execute(events.insert(), {**where, **event._asdict(), "detail": plain(event.detail)})
+    for write in entry.writes:
+        write(connection)

@@ -1,0 +1,1 @@
+from tests.service.conftest import engine, hook, station, stations  # noqa: F401
