@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Engine
 
-from orchestrator.results.export.tables import TABLES, read_sheet
+from orchestrator.results.export.tables import TABLES, read_table
 from orchestrator.results.health.assessment import Health, health
 from orchestrator.results.queries.history import snapshot
 from orchestrator.results.text.summary import summary
@@ -40,12 +40,12 @@ class StoredRun:
     def table(self, name: str, step: int | None = None) -> dict[str, NDArray[Any]]:
         """The columns of an exported table, as `pandas.DataFrame` takes them. Times are UTC."""
         with snapshot(self._engine) as connection:
-            sheet = read_sheet(connection, find_run(connection, str(self.id)), name, step)
-            kinds, rows = sheet.columns.values(), iter(sheet.rows)
+            exported = read_table(connection, find_run(connection, str(self.id)), name, step)
+            kinds, rows = exported.columns.values(), iter(exported.rows)
             parts = [[_array((), kind) for kind in kinds]]
             while batch := list(islice(rows, 20_000)):  # arrays take a tenth of the memory of rows
                 parts.append([_array(*each) for each in zip(zip(*batch, strict=True), kinds, strict=True)])
-        return dict(zip(sheet.columns, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+        return dict(zip(exported.columns, map(np.concatenate, zip(*parts, strict=True)), strict=True))
 
     def summary(self) -> dict[str, Any]:
         return summary(self._engine, self.id)

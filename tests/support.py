@@ -9,7 +9,7 @@ from pathlib import Path
 from sqlalchemy import text
 
 from orchestrator.campaign.load import compile_source, load
-from orchestrator.model.program import Source
+from orchestrator.model.program import CampaignSource
 from orchestrator.service.foreground import Job
 from orchestrator.store.database import open_database
 from orchestrator.twin.faults import parse_fault
@@ -50,7 +50,7 @@ def compiled(source, parameters=None):
     """From a path, or from text."""
     if isinstance(source, Path):
         return load(source, parameters or {})
-    return compile_source(Source("test.yaml", source, parameters or {}))
+    return compile_source(CampaignSource("test.yaml", source, parameters or {}))
 
 
 def rehearsed(source, db, faults=(), parameters=None):

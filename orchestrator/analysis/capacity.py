@@ -23,7 +23,7 @@ class Log:
 
 
 @dataclass(frozen=True)
-class Leg:
+class HalfCycle:
     """One charge or discharge, which lasts until the current reverses. Amounts are net, and positive."""
 
     charging: bool
@@ -69,7 +69,7 @@ def gaps(log: Log, direction: Floats) -> NDArray[np.intp]:
     return np.flatnonzero(flowing & (step > max(20 * usual, 60)))
 
 
-def legs(log: Log, rest_a: float | None = None) -> list[Leg]:
+def legs(log: Log, rest_a: float | None = None) -> list[HalfCycle]:
     """Every charge and discharge, in time order, by the trapezoid rule.
 
     A gap is bridged if the voltage carried on the way the current drives it; otherwise it ends the leg.
@@ -131,11 +131,11 @@ def _without_offset(rows: NDArray[np.intp], log: Log, seconds: Floats) -> NDArra
     return rows[: ends[0] + 1] if len(ends) else rows
 
 
-def _leg(log: Log, seconds: Floats, rows: NDArray[np.intp]) -> Leg:
+def _leg(log: Log, seconds: Floats, rows: NDArray[np.intp]) -> HalfCycle:
     rows = _without_offset(_without_offset(rows, log, seconds)[::-1], log, seconds)[::-1]
     moved = seconds[rows] * log.current_a[rows]
     charge, duration = float(moved.sum()), float(seconds[rows].sum())
-    return Leg(
+    return HalfCycle(
         charging=charge > 0,
         start_s=float(log.time_s[rows[0]]),
         end_s=float(log.time_s[rows[-1]]),
@@ -148,7 +148,7 @@ def _leg(log: Log, seconds: Floats, rows: NDArray[np.intp]) -> Leg:
     )
 
 
-def full_discharges(found: Sequence[Leg], margin: float) -> list[Leg]:
+def full_discharges(found: Sequence[HalfCycle], margin: float) -> list[HalfCycle]:
     """The discharges that came within `margin` (a fraction) of the usual end voltage. Only those compare."""
     discharges = [leg for leg in found if not leg.charging]
     ends = sorted(leg.lowest_v for leg in discharges)

@@ -45,7 +45,7 @@ class Parameters:
 
 
 @dataclass(frozen=True, eq=False)
-class Discharge:
+class DischargeLog:
     """One discharge from full, with the rests around it, as the model sees it."""
 
     time_s: Floats
@@ -55,8 +55,8 @@ class Discharge:
     taken_ah: Floats
     mean_a: Floats
 
-    def rows(self, rows: NDArray[np.intp]) -> "Discharge":
-        return Discharge(*(getattr(self, column.name)[rows] for column in fields(self)))
+    def rows(self, rows: NDArray[np.intp]) -> "DischargeLog":
+        return DischargeLog(*(getattr(self, column.name)[rows] for column in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Identified:
     undetermined: tuple[str, ...]  # these fit as well at quite another value, or ran into a bound
 
 
-def discharge_of(log: Log, cells: int, degc: float) -> Discharge:
+def discharge_of(log: Log, cells: int, degc: float) -> DischargeLog:
     """The log's first full discharge. `degc` stands in when the log has no temperature."""
     found = [leg for leg in legs(log) if not leg.charging]
     if not found:
@@ -93,7 +93,7 @@ def discharge_of(log: Log, cells: int, degc: float) -> Discharge:
     if taken[-1] <= 0:
         raise BadInput("the discharge is only single rows between rests; log it more often")
     mean_a = np.divide(taken, loaded, out=current.copy(), where=loaded > 0).clip(0)
-    return Discharge(time, voltage / cells, current, temperature, taken / 3600, mean_a)
+    return DischargeLog(time, voltage / cells, current, temperature, taken / 3600, mean_a)
 
 
 def _held(current: Floats) -> Floats:
@@ -102,7 +102,7 @@ def _held(current: Floats) -> Floats:
     return np.where((before == 0) | (current == 0), 0, (before + current) / 2)
 
 
-def _terms(discharge: Discharge, c0_ah: float, tau1_s: float, tau2_s: float) -> Floats:
+def _terms(discharge: DischargeLog, c0_ah: float, tau1_s: float, tau2_s: float) -> Floats:
     """The voltage is linear in Em0, KE, R00, R00·A0 and R10. These are their columns."""
     d = discharge
     used = d.taken_ah / (KC * c0_ah * (1 - d.degc / FREEZING_DEGC) ** EPSILON)
@@ -115,17 +115,17 @@ def _terms(discharge: Discharge, c0_ah: float, tau1_s: float, tau2_s: float) -> 
     return np.column_stack([np.ones_like(v1), -(273 + d.degc) * used, -d.current_a, -d.current_a * used, -v1])
 
 
-def cell_voltage(p: Parameters, discharge: Discharge) -> Floats:
+def cell_voltage(p: Parameters, discharge: DischargeLog) -> Floats:
     linear = [p.em0_v, p.ke_v_per_k, p.r00_ohm, p.r00_ohm * p.a0, p.r10_ohm]
     return _terms(discharge, p.c0_ah, p.tau1_s, p.tau2_s) @ linear
 
 
-def relative_error(p: Parameters, discharge: Discharge) -> float:
+def relative_error(p: Parameters, discharge: DischargeLog) -> float:
     """The mean of |model − measured| / measured over every row, rests included."""
     return float(np.abs(cell_voltage(p, discharge) / discharge.cell_v - 1).mean())
 
 
-def identify(discharges: Sequence[Discharge], seed: int = 0) -> Identified:
+def identify(discharges: Sequence[DischargeLog], seed: int = 0) -> Identified:
     """The parameters with the least mean relative error, each discharge counting alike.
 
     Differential evolution searches C0, τ1 and τ2, and the other five follow from those by linear least
@@ -160,7 +160,7 @@ def identify(discharges: Sequence[Discharge], seed: int = 0) -> Identified:
     return _polished(solved(search.x)[1], thinned, weight, lower, upper)
 
 
-def _thinned(discharge: Discharge) -> Discharge:
+def _thinned(discharge: DischargeLog) -> DischargeLog:
     rows = np.arange(len(discharge.time_s))
     switch = np.diff(discharge.current_a != 0)
     beside = np.append(switch, True) | np.append(True, switch)
@@ -168,7 +168,11 @@ def _thinned(discharge: Discharge) -> Discharge:
 
 
 def _polished(
-    start: Parameters, discharges: Sequence[Discharge], weight: Floats, lower: Parameters, upper: Parameters
+    start: Parameters,
+    discharges: Sequence[DischargeLog],
+    weight: Floats,
+    lower: Parameters,
+    upper: Parameters,
 ) -> Identified:
     resistance = 0.1 / max(d.current_a.max() for d in discharges)
     scale = np.array(

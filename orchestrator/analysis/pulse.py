@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orchestrator.analysis.spectrum import Measurement
-from orchestrator.model.excitation import Capture, Floats, Table
+from orchestrator.model.excitation import Capture, Floats, Tabulated
 
 RECOVERY_S = 5.0  # between V1 and V2 of the two-pulse test
 FIRST_READINGS = 10
@@ -64,7 +64,7 @@ def measure_two_pulse(captures: Sequence[Capture]) -> Measurement:
 
 def _release(captures: Sequence[Capture]) -> Release | str:
     """The release, or the flag that says why there is none."""
-    if not captures or not isinstance(shape := captures[-1].shape, Table) or not any(shape.currents_a):
+    if not captures or not isinstance(shape := captures[-1].shape, Tabulated) or not any(shape.currents_a):
         return "no_signal"
     time, voltage, current = captures[-1].time_s, captures[-1].voltage_v, captures[-1].current_a
     pulse = np.flatnonzero(shape.currents_a)[-1]

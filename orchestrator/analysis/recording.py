@@ -10,7 +10,7 @@ from orchestrator.analysis.prbs import band_of, joined
 from orchestrator.analysis.spectrum import Spectrum
 from orchestrator.analysis.waveform import Sines, coherence, fit_sines, readable
 from orchestrator.errors import BadInput
-from orchestrator.model.excitation import Capture, Floats, Table
+from orchestrator.model.excitation import Capture, Floats, Tabulated
 
 FEWEST_SAMPLES = 12
 MAX_TONES = 64
@@ -77,7 +77,7 @@ def _of_prbs(record: Floats, wanted: Floats) -> Spectrum | None:
     if not repeats:
         return None
     clock_hz = np.polyfit(time[edges], np.append(0, np.cumsum(lengths)), 1)[0]
-    capture = Capture(Table((0.0,), (0.0,)), time, voltage, current)
+    capture = Capture(Tabulated((0.0,), (0.0,)), time, voltage, current)
     levels = low + (high - low) * bits[: repeats[0]]
     band = band_of(capture, levels, clock_hz, len(bits) // len(levels) + 1, polled=False, flags=set())
     if band is None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from pydantic import ValidationError
 
-from orchestrator.campaign.context import Mistake, Setting
+from orchestrator.campaign.context import CompileContext, Mistake
 from orchestrator.campaign.endings import StepWord, Word
 from orchestrator.campaign.flow import Do, ForEach, Repeat
 from orchestrator.campaign.parameters import Remark, Values, branch, filled, leaves
@@ -55,7 +55,7 @@ def entries(node: Node) -> Mapping[object, Node]:
 class Compiler:
     capacity_ah: float
     remarks: list[Remark]
-    setting: Setting | None = None  # without a sound battery, steps are checked only for their shape
+    context: CompileContext | None = None  # without a sound battery, steps are checked only for their shape
     instructions: list[Instruction] = field(default_factory=list)
     defaults: dict[str, Node] = field(default_factory=dict)
     procedures: dict[str, Node] = field(default_factory=dict)
@@ -99,7 +99,7 @@ class Compiler:
 
     def _check_unused(self, scope: Scope) -> None:
         """A procedure that nothing calls is checked for its shape, as its setting is unknown."""
-        used, noted, self.setting = len(self.instructions), len(self.remarks), None
+        used, noted, self.context = len(self.instructions), len(self.remarks), None
         try:
             for name, node in self.procedures.items():
                 if name not in self.called:
@@ -135,10 +135,10 @@ class Compiler:
 
     def _assume_the_best(self, word: str) -> None:
         """A broken charge or chamber step should not make the steps after it look wrong as well."""
-        if self.setting and word.startswith(("charg", "bulk", "float", "do")):
-            self.setting = replace(self.setting, has_charged=True)
-        if self.setting and word.startswith(("cham", "soak", "do")):
-            self.setting = replace(self.setting, chamber_degc=math.nan)  # on, at no known temperature
+        if self.context and word.startswith(("charg", "bulk", "float", "do")):
+            self.context = replace(self.context, has_charged=True)
+        if self.context and word.startswith(("cham", "soak", "do")):
+            self.context = replace(self.context, chamber_degc=math.nan)  # on, at no known temperature
 
     def _spend(self, line: int, steps: int, values: int) -> None:
         self.steps_seen += steps
@@ -156,8 +156,8 @@ class Compiler:
         if isinstance(item.value, str):
             text = str(filled(item, scope.values, self.remarks).value)
             if is_sentence(text):
-                if self.setting:
-                    word, sentence = translate(text, self.setting)
+                if self.context:
+                    word, sentence = translate(text, self.context)
                     self._word(word, leaves(sentence, item.line), item.line, scope)
                 return
             item = branch({text: Node(None, item.line, {})}, item.line)
@@ -197,15 +197,17 @@ class Compiler:
             self._for_each(model, part(keys, "in"), body, line, scope)
         elif isinstance(model, Do):
             self._do(model, scope)
-        elif isinstance(model, StepWord) and self.setting:
-            self.setting = self._step(word, model, line, scope, self.setting)
+        elif isinstance(model, StepWord) and self.context:
+            self.context = self._step(word, model, line, scope, self.context)
         elif body.parts:  # the loop itself is wrong, but its steps can still be checked
             name = fold(part(keys, "as").value)
             self._walk(body, replace(scope, values={name: Node(f"${name}", line, {}), **scope.values}))
 
-    def _step(self, word: str, model: StepWord, line: int, scope: Scope, setting: Setting) -> Setting:
+    def _step(
+        self, word: str, model: StepWord, line: int, scope: Scope, context: CompileContext
+    ) -> CompileContext:
         step = replace(
-            model.build(setting),
+            model.build(context),
             kind=word,
             line=line,
             sample_every_s=scope.sample_every_s,
@@ -214,7 +216,7 @@ class Compiler:
             counters=scope.counters,
         )
         self.instructions.append(step)
-        return setting.after(step)
+        return context.after(step)
 
     def _counting(self, name: str, line: int, scope: Scope) -> Scope:
         if name and name.lower() in scope.names:
@@ -224,11 +226,11 @@ class Compiler:
     def _repeat(self, loop: Repeat, body: Node, line: int, scope: Scope) -> None:
         start, faulty = len(self.instructions), self.faulty_steps
         self.instructions.append(Loop(loop.as_, line, loop.times, loop.until.conditions()))
-        self.setting = self.setting and self.setting.in_loop()
+        self.context = self.context and self.context.in_loop()
         self._walk(body, self._counting(loop.as_, line, scope))
         steps = [each for each in self.instructions[start:] if isinstance(each, Step)]
         self.instructions.append(EndLoop(start))
-        body_is_known = self.setting and self.faulty_steps == faulty
+        body_is_known = self.context and self.faulty_steps == faulty
         if (body_is_known or not loop.until.conditions()) and (obstacle := loop.obstacle(steps)):
             raise Mistake(obstacle)
 

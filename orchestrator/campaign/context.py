@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from orchestrator.campaign.profile_table import Profile
+from orchestrator.campaign.profile_table import ProfileTable
 from orchestrator.campaign.sections import BatterySection
 from orchestrator.model.excitation import Shape
 from orchestrator.model.program import Condition, Drive, Limits, Phase, Step
@@ -18,10 +18,10 @@ class Mistake(Exception):
 
 
 @dataclass(frozen=True)
-class Setting:
+class CompileContext:
     battery: BatterySection
     limits: Limits
-    profile: Callable[[str, bool], Profile]  # by file name, and whether its positive current charges
+    profile: Callable[[str, bool], ProfileTable]  # by file name, and whether its positive current charges
     chamber_degc: float | None = None
     has_charged: bool = False
     soc: tuple[float, float] = (0.0, 1.0)  # the least and the most it can be
@@ -62,11 +62,11 @@ class Setting:
             drive = replace(drive, compensation_v_per_k=by.slope, reference_degc=by.reference)
         return replace(drive, ceiling_v=ceiling_v)
 
-    def in_loop(self) -> "Setting":
+    def in_loop(self) -> "CompileContext":
         """A later pass begins wherever the one before it ended."""
         return replace(self, soc=(0.0, 1.0))
 
-    def after(self, step: Step) -> "Setting":
+    def after(self, step: Step) -> "CompileContext":
         known = self.in_loop() if step.prompt else self  # the operator may do anything
         if step.chamber != "keep":
             known = replace(known, chamber_degc=None if step.chamber == "off" else step.chamber)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidatorFunctionWrapHandler, WrapValidator
 
-from orchestrator.campaign.context import Mistake, Setting, end_voltage
+from orchestrator.campaign.context import CompileContext, Mistake, end_voltage
 from orchestrator.campaign.endings import OpenEnded, StepWord, lasting, step
 from orchestrator.campaign.sections import (
     Charger,
@@ -30,14 +30,14 @@ def _or_off(written: Any, temperature: ValidatorFunctionWrapHandler) -> Any:
     return None if written is False or fold(written) == "off" else temperature(written or "")
 
 
-class Chamber(OpenEnded):
+class ChamberStep(OpenEnded):
     """Sets the chamber or switches it off. With `for` or `until` it then rests."""
 
     shorthand = "setpoint"
     setpoint: Annotated[Temperature | None, WrapValidator(_or_off)]
 
-    def build(self, setting: Setting) -> Step:
-        phases = [self.phase(replace(setting, chamber_degc=self.setpoint), None)] if self.ends else []
+    def build(self, context: CompileContext) -> Step:
+        phases = [self.phase(replace(context, chamber_degc=self.setpoint), None)] if self.ends else []
         return replace(step(*phases), chamber="off" if self.setpoint is None else self.setpoint)
 
 
@@ -48,8 +48,8 @@ class Soak(OpenEnded):
     setpoint: Temperature | None = None
     within: Margin = 2.0
 
-    def build(self, setting: Setting) -> Step:
-        if self.setpoint is None and setting.chamber_degc is None:
+    def build(self, context: CompileContext) -> Step:
+        if self.setpoint is None and context.chamber_degc is None:
             raise Mistake("the chamber is off, so there is nothing to soak at; give a `setpoint`")
         phases = [Phase(until=(Condition("off_setpoint", False, self.within),))]
         if self.for_:
@@ -63,8 +63,8 @@ class Rest(OpenEnded):
 
     shorthand = "for"
 
-    def build(self, setting: Setting) -> Step:
-        return step(self.phase(setting, None))
+    def build(self, context: CompileContext) -> Step:
+        return step(self.phase(context, None))
 
 
 class Wait(StepWord):
@@ -73,7 +73,7 @@ class Wait(StepWord):
     shorthand = "prompt"
     prompt: str = Field("Waiting for the operator", min_length=1, max_length=500)
 
-    def build(self, setting: Setting) -> Step:
+    def build(self, context: CompileContext) -> Step:
         return replace(step(Phase()), prompt=self.prompt)
 
 
@@ -82,26 +82,26 @@ class _BatteryCharge(OpenEnded):
     current: Current | None = None
     voltage: Voltage | None = None
 
-    def charge(self, setting: Setting, charger: Charger | None, key: str) -> Step:
+    def charge(self, context: CompileContext, charger: Charger | None, key: str) -> Step:
         amps = self.current or (charger and charger.current)
         volts = self.voltage or (charger and charger.voltage)
         if not amps or not volts:
             raise Mistake(f"add `{key}: {{current, voltage}}` to `battery`, or give both here")
-        return step(self.phase(setting, setting.drive(amps, amps, ceiling_v=volts, compensated=True)))
+        return step(self.phase(context, context.drive(amps, amps, ceiling_v=volts, compensated=True)))
 
 
 class BulkCharge(_BatteryCharge):
     """Charges at the battery's bulk current, then at its temperature-compensated bulk voltage."""
 
-    def build(self, setting: Setting) -> Step:
-        return self.charge(setting, setting.battery.bulk, "bulk")
+    def build(self, context: CompileContext) -> Step:
+        return self.charge(context, context.battery.bulk, "bulk")
 
 
 class FloatCharge(_BatteryCharge):
     """Holds the battery's temperature-compensated float voltage."""
 
-    def build(self, setting: Setting) -> Step:
-        return self.charge(setting, setting.battery.float_, "float")
+    def build(self, context: CompileContext) -> Step:
+        return self.charge(context, context.battery.float_, "float")
 
 
 class Charge(OpenEnded):
@@ -110,9 +110,9 @@ class Charge(OpenEnded):
     current: Current
     voltage: Voltage | None = None
 
-    def build(self, setting: Setting) -> Step:
-        drive = setting.drive(self.current, self.current, self.ends, ceiling_v=self.voltage)
-        return step(self.phase(setting, drive))
+    def build(self, context: CompileContext) -> Step:
+        drive = context.drive(self.current, self.current, self.ends, ceiling_v=self.voltage)
+        return step(self.phase(context, drive))
 
 
 class Discharge(OpenEnded):
@@ -124,26 +124,26 @@ class Discharge(OpenEnded):
     resistance: Annotated[units.Ohms, Positive] | None = None
     voltage: Voltage | None = None
 
-    def build(self, setting: Setting) -> Step:
+    def build(self, context: CompileContext) -> Step:
         if [self.current, self.power, self.resistance].count(None) != 2:
             raise Mistake("a discharge takes exactly one of `current`, `power` and `resistance`")
-        anyway = () if self.voltage or self.until.voltage_below else (setting.end_of_discharge,)
+        anyway = () if self.voltage or self.until.voltage_below else (context.end_of_discharge,)
         ends = self.ends + anyway
         if self.current:
-            drive = setting.drive(-self.current, -self.current, ends, floor_v=self.voltage)
-            return step(self.phase(setting, drive, *anyway))
+            drive = context.drive(-self.current, -self.current, ends, floor_v=self.voltage)
+            return step(self.phase(context, drive, *anyway))
         if self.voltage:
             raise Mistake(
                 "`voltage` goes with `current`; to end at a voltage, write `until: {voltage_below}`"
             )
         load = Load(self.power or 0.0, 1 / self.resistance if self.resistance else 0.0)
-        charger = setting.battery.bulk or setting.battery.float_
+        charger = context.battery.bulk or context.battery.float_
         span_v = (
             end_voltage(ends, above=False),
-            charger.voltage if charger else setting.limits.overvoltage_v,
+            charger.voltage if charger else context.limits.overvoltage_v,
         )
         low_a, high_a = sorted(load.current(0.0, volts or 0.0) for volts in span_v)
-        phase = self.phase(setting, setting.drive(low_a, high_a, ends, load), *anyway)
+        phase = self.phase(context, context.drive(low_a, high_a, ends, load), *anyway)
         return step(replace(phase, poll_s=LOAD_POLL_S))
 
 
@@ -153,10 +153,10 @@ class CapacityCheck(OpenEnded):
     shorthand = "current"
     current: Current | None = None
 
-    def build(self, setting: Setting) -> Step:
-        amps = self.current or setting.battery.capacity / 20
-        anyway = () if self.until.voltage_below else (setting.end_of_discharge,)
-        phase = self.phase(setting, setting.drive(-amps, -amps, self.ends + anyway), *anyway)
+    def build(self, context: CompileContext) -> Step:
+        amps = self.current or context.battery.capacity / 20
+        anyway = () if self.until.voltage_below else (context.end_of_discharge,)
+        phase = self.phase(context, context.drive(-amps, -amps, self.ends + anyway), *anyway)
         return replace(step(phase), measures_capacity=True)
 
 
@@ -166,11 +166,11 @@ class MarginTest(OpenEnded):
     current: Current
     voltage: Voltage
 
-    def build(self, setting: Setting) -> Step:
+    def build(self, context: CompileContext) -> Step:
         # A source that tapers at the floor only approaches it, so the test ends a hair above.
         reached = Condition("voltage", False, round(self.voltage * 1.001, 4))
-        drive = setting.drive(-self.current, -self.current, floor_v=self.voltage)
-        return step(self.phase(setting, drive, *(() if self.until.voltage_below else (reached,))))
+        drive = context.drive(-self.current, -self.current, floor_v=self.voltage)
+        return step(self.phase(context, drive, *(() if self.until.voltage_below else (reached,))))
 
 
 class SetSoc(OpenEnded):
@@ -180,19 +180,19 @@ class SetSoc(OpenEnded):
     current: Current
     charge_current: Current | None = None
 
-    def build(self, setting: Setting) -> Step:
-        if not setting.has_charged:
+    def build(self, context: CompileContext) -> Step:
+        if not context.has_charged:
             raise Mistake("the state of charge is counted from full; put a charge before `set_soc`")
-        least, most = setting.soc
+        least, most = context.soc
         phases = []
         if most >= self.to:
-            down = (Condition("soc", False, self.to), setting.end_of_discharge)
-            phases.append(Phase(setting.drive(-self.current, -self.current, down), down))
+            down = (Condition("soc", False, self.to), context.end_of_discharge)
+            phases.append(Phase(context.drive(-self.current, -self.current, down), down))
         if least < self.to - 0.001 or not phases:
             amps = self.charge_current or self.current
             # A battery that takes no more charge might never reach the count.
-            full = Condition("current", False, min(amps / 2, setting.battery.capacity / 200))
-            phases.append(Phase(setting.drive(amps, amps), (Condition("soc", True, self.to - 0.001), full)))
+            full = Condition("current", False, min(amps / 2, context.battery.capacity / 200))
+            phases.append(Phase(context.drive(amps, amps), (Condition("soc", True, self.to - 0.001), full)))
         return step(*phases, until=self.ends)
 
 
@@ -205,14 +205,14 @@ class FirmwareProgram(StepWord):
     cycles: Count = 1
     recharge: bool = True
 
-    def build(self, setting: Setting) -> Step:
-        battery, is_test = setting.battery, self.program == "capacity_test"
+    def build(self, context: CompileContext) -> Step:
+        battery, is_test = context.battery, self.program == "capacity_test"
         if not battery.bulk or not battery.float_:
             raise Mistake("the cycler's programs need `bulk` and `float` under `battery`")
         if self.cycles > 1 if is_test else not self.recharge:
             raise Mistake("`cycles` goes with `cycle_group`, and `recharge` with `capacity_test`")
         drive = replace(
-            setting.drive(
+            context.drive(
                 -self.current, battery.bulk.current, ceiling_v=battery.float_.voltage, compensated=True
             ),
             cutoff_v=self.end_voltage or battery.end_of_discharge,
@@ -221,6 +221,6 @@ class FirmwareProgram(StepWord):
         phases = [Phase(drive)]
         if self.recharge:  # reached only if the cycler loses its program during the last charge
             amps, volts = battery.bulk.current, battery.bulk.voltage
-            bulk = setting.drive(amps, amps, ceiling_v=volts, compensated=True)
+            bulk = context.drive(amps, amps, ceiling_v=volts, compensated=True)
             phases.append(Phase(bulk, (lasting(FIRMWARE_BULK_S),)))
         return replace(step(*phases), measures_capacity=is_test)

@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar
 
 from pydantic import Field
 
-from orchestrator.campaign.context import Mistake, Setting
+from orchestrator.campaign.context import CompileContext, Mistake
 from orchestrator.campaign.sections import Charge, Current, Duration, Name, Positive, Temperature, Voltage
 from orchestrator.model.program import Condition, Drive, Phase, Quantity, Step
 from orchestrator.parsing import units
@@ -57,7 +57,7 @@ class StepWord(Word):
 
     timeout: Duration | None = None
 
-    def build(self, setting: Setting) -> Step:
+    def build(self, context: CompileContext) -> Step:
         raise NotImplementedError
 
 
@@ -80,9 +80,9 @@ class OpenEnded(StepWord):
     def ends(self) -> tuple[Condition, ...]:
         return self.until.conditions() + ((lasting(self.for_),) if self.for_ else ())
 
-    def phase(self, setting: Setting, drive: Drive | None, *anyway: Condition) -> Phase:
+    def phase(self, context: CompileContext, drive: Drive | None, *anyway: Condition) -> Phase:
         """A phase that ends on the user's conditions, or on those that hold `anyway`."""
-        obstacles = [_obstacle(each, drive, setting) for each in self.ends]
+        obstacles = [_obstacle(each, drive, context) for each in self.ends]
         if obstacles and all(obstacles):
             raise Mistake(f"this step can never end on `{self.ends[0].name}`: {obstacles[0]}")
         if not self.ends + anyway:
@@ -91,10 +91,10 @@ class OpenEnded(StepWord):
         return Phase(drive, self.ends + anyway)
 
 
-def _obstacle(end: Condition, drive: Drive | None, setting: Setting) -> str:
+def _obstacle(end: Condition, drive: Drive | None, context: CompileContext) -> str:
     """What keeps a condition from coming about, if anything does."""
     if end.quantity in ("battery", "chamber"):
-        held = setting.chamber_degc
+        held = context.chamber_degc
         if held is not None and (held < end.value and not drive if end.above else held > end.value):
             return f"the chamber is held at {held:g} degC; change or switch off the chamber first"
         return ""

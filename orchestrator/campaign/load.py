@@ -9,11 +9,11 @@ from pathlib import Path, PurePath
 from orchestrator.campaign import profile_table as profile
 from orchestrator.campaign.checks import battery_mistakes, step_mistakes
 from orchestrator.campaign.compiler import Compiler, Scope, part
-from orchestrator.campaign.context import Mistake, Setting
+from orchestrator.campaign.context import CompileContext, Mistake
 from orchestrator.campaign.parameters import Remark, declared, filled
 from orchestrator.campaign.sections import BatterySection, Campaign, LimitsSection
 from orchestrator.errors import BadInput, Problem
-from orchestrator.model.program import Limits, Program, Source, Step, Undervoltage
+from orchestrator.model.program import CampaignSource, Limits, Program, Step, Undervoltage
 from orchestrator.parsing import tree, units
 from orchestrator.parsing.document import refuse
 from orchestrator.parsing.text import read_text
@@ -26,11 +26,11 @@ _NO_LIMITS = Limits((Undervoltage(0.0),), math.inf, math.inf, math.inf, math.inf
 def load(path: Path | str, parameters: Mapping[str, str] = {}) -> Program:
     """Compiles the campaign at `path`, with `parameters` in place of its own."""
     folder = Path(path).parent
-    source = Source(str(path), read_text(path, tree.MAX_BYTES), dict(parameters))
+    source = CampaignSource(str(path), read_text(path, tree.MAX_BYTES), dict(parameters))
     return _compile(source, lambda name: read_text(folder / name.replace("\\", "/"), profile.MAX_BYTES))
 
 
-def compile_source(source: Source) -> Program:
+def compile_source(source: CampaignSource) -> Program:
     """Compiles a stored campaign again. Reads no file."""
 
     def stored(name: str) -> str:
@@ -41,7 +41,7 @@ def compile_source(source: Source) -> Program:
     return _compile(source, stored)
 
 
-def _compile(source: Source, read: Callable[[str], str]) -> Program:
+def _compile(source: CampaignSource, read: Callable[[str], str]) -> Program:
     root, problems = tree.read_tree(source.text, source.name)
     remarks: list[Remark] = []
     values = declared(part(root, "parameters"), source.parameters, remarks)
@@ -52,7 +52,7 @@ def _compile(source: Source, read: Callable[[str], str]) -> Program:
     limits = section.compiled() if section else _NO_LIMITS
     profiles = _Profiles(read)
     if battery:
-        compiler.setting = Setting(battery, limits, profiles.get)
+        compiler.context = CompileContext(battery, limits, profiles.get)
         for key, message in battery_mistakes(battery.compiled(), limits):
             remarks.append((part(part(root, "battery"), key).line, message))
     compiler.compile(root, Scope(values, campaign.sample_every if campaign else 1.0))
@@ -91,7 +91,7 @@ def _sound_sections(
     return quiet.read(BatterySection, part(root, "battery")), quiet.read(LimitsSection, part(root, "limits"))
 
 
-def _located(source: Source, line: int, message: str) -> Problem:
+def _located(source: CampaignSource, line: int, message: str) -> Problem:
     if line < 0:
         return Problem(f"--set {list(source.parameters)[-line - 1]}", 0, message)
     return Problem(source.name, line, message)
@@ -119,12 +119,12 @@ class _Profiles:
         self.texts: dict[str, str] = {}
         self.attempt = cache(self._attempt)
 
-    def get(self, name: str, positive_charges: bool) -> profile.Profile:
+    def get(self, name: str, positive_charges: bool) -> profile.ProfileTable:
         if isinstance(found := self.attempt(name, positive_charges), str):
             raise Mistake(found)
         return found
 
-    def _attempt(self, name: str, positive_charges: bool) -> profile.Profile | str:
+    def _attempt(self, name: str, positive_charges: bool) -> profile.ProfileTable | str:
         if sum(map(len, self.texts.values())) > MAX_PROFILE_BYTES:
             return f"the profiles together are over the limit of {MAX_PROFILE_BYTES:,} bytes"
         try:

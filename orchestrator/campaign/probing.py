@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from orchestrator.campaign.context import Mistake, Setting
+from orchestrator.campaign.context import CompileContext, Mistake
 from orchestrator.campaign.endings import OpenEnded, StepWord, lasting, step
 from orchestrator.campaign.sections import Charge, Count, Current, Duration, listed
-from orchestrator.model.excitation import Prbs, Table, Tones
+from orchestrator.model.excitation import Prbs, Tabulated, Tones
 from orchestrator.model.program import Phase, Step
 from orchestrator.parsing import units
 
@@ -48,14 +48,14 @@ class PrbsTest(OpenEnded):
     bits: int = Field(6, ge=3, le=16)
     periods: int = Field(4, ge=3, le=100)
 
-    def build(self, setting: Setting) -> Step:
+    def build(self, context: CompileContext) -> Step:
         low_a = 0.0 if self.mode == "charge" else -self.amplitude
         high_a = 0.0 if self.mode == "discharge" else self.amplitude
-        ceiling_v = setting.battery.float_.voltage if setting.battery.float_ else None
+        ceiling_v = context.battery.float_.voltage if context.battery.float_ else None
         phases = []
         for hz in self.clocks:
             shape = Prbs(self.bits, hz, low_a, high_a, self.periods)
-            drive = setting.drive(low_a, high_a, self.ends, shape, ceiling_v, compensated=bool(ceiling_v))
+            drive = context.drive(low_a, high_a, self.ends, shape, ceiling_v, compensated=bool(ceiling_v))
             phases.append(Phase(drive, poll_s=0.25 / hz, record_s=0.25 / hz))
         return step(*phases, until=self.ends)
 
@@ -66,7 +66,7 @@ class _Sines(OpenEnded):
     max_charge: Charge | None = None
     periods: Annotated[Count, Field(le=1000)] = 6
 
-    def together(self, setting: Setting, signed_hz: list[float]) -> Phase:
+    def together(self, context: CompileContext, signed_hz: list[float]) -> Phase:
         """The tones share the current, and the charge that a half period moves."""
         hz = tuple(abs(each) for each in signed_hz)
         peaks_a = [
@@ -79,29 +79,29 @@ class _Sines(OpenEnded):
             most = MAX_POINTS // FEWEST_POINTS_A_PERIOD
             raise Mistake(f"the fastest tone would run over {most:,} periods; split the tones over two steps")
         peak_a = min(sum(peaks_a), self.max_current)
-        drive = setting.drive(-peak_a, peak_a, self.ends, shape)
+        drive = context.drive(-peak_a, peak_a, self.ends, shape)
         return Phase(drive, (lasting(duration_s),), every_s, every_s)
 
 
 class SineSweep(_Sines):
     """Measures impedance with one sine after another. A negative frequency inverts its sine."""
 
-    def build(self, setting: Setting) -> Step:
-        return step(*(self.together(setting, [hz]) for hz in self.frequencies), until=self.ends)
+    def build(self, context: CompileContext) -> Step:
+        return step(*(self.together(context, [hz]) for hz in self.frequencies), until=self.ends)
 
 
 class Multitone(_Sines):
     """Measures impedance with up to 16 sines at once, for `periods` of the slowest."""
 
-    def build(self, setting: Setting) -> Step:
+    def build(self, context: CompileContext) -> Step:
         if len(self.frequencies) > 16:
             raise Mistake("a multitone has at most 16 tones; split them over two steps")
         if len(set(map(abs, self.frequencies))) < len(self.frequencies):
             raise Mistake("a frequency is listed twice; tones that play together must differ")
-        return step(self.together(setting, self.frequencies), until=self.ends)
+        return step(self.together(context, self.frequencies), until=self.ends)
 
 
-def _pulses(setting: Setting, *legs: tuple[float, float]) -> Step:
+def _pulses(context: CompileContext, *legs: tuple[float, float]) -> Step:
     """One recorded phase of (seconds, amperes) legs."""
     seconds, amps = zip((PULSE_LEAD_S, 0.0), *legs, strict=True)
     *starts_s, end_s = accumulate(seconds, initial=0.0)
@@ -110,7 +110,7 @@ def _pulses(setting: Setting, *legs: tuple[float, float]) -> Step:
             f"each part of a pulse test lasts at least {2 * PULSE_POLL_S:g} s, "
             f"and the whole at most {MAX_POINTS * PULSE_POLL_S:g} s"
         )
-    drive = setting.drive(min(amps), 0.0, shape=Table(tuple(starts_s), amps))
+    drive = context.drive(min(amps), 0.0, shape=Tabulated(tuple(starts_s), amps))
     return step(Phase(drive, (lasting(end_s),), PULSE_POLL_S, PULSE_POLL_S))
 
 
@@ -122,8 +122,8 @@ class Pulse(StepWord):
     for_: Duration = Field(10.0, alias="for")
     recovery: Duration = 30.0
 
-    def build(self, setting: Setting) -> Step:
-        return _pulses(setting, (self.for_, -self.current), (self.recovery, 0.0))
+    def build(self, context: CompileContext) -> Step:
+        return _pulses(context, (self.for_, -self.current), (self.recovery, 0.0))
 
 
 class TwoPulse(StepWord):
@@ -136,11 +136,11 @@ class TwoPulse(StepWord):
     rest: Duration = 10.0
     recovery: Duration = 10.0
 
-    def build(self, setting: Setting) -> Step:
+    def build(self, context: CompileContext) -> Step:
         if self.recovery <= 5:
             raise Mistake("the second voltage is read 5 s after the pulse, so `recovery` must be longer")
         preload = (self.for_, -(self.preload or self.current))
-        return _pulses(setting, preload, (self.rest, 0.0), (self.for_, -self.current), (self.recovery, 0.0))
+        return _pulses(context, preload, (self.rest, 0.0), (self.for_, -self.current), (self.recovery, 0.0))
 
 
 class CurrentProfile(OpenEnded):
@@ -150,9 +150,9 @@ class CurrentProfile(OpenEnded):
     file: str = Field(min_length=1, max_length=500)
     positive: Literal["charge", "discharge"] = "charge"
 
-    def build(self, setting: Setting) -> Step:
-        profile = setting.profile(self.file, self.positive == "charge")
+    def build(self, context: CompileContext) -> Step:
+        profile = context.profile(self.file, self.positive == "charge")
         ends = (*self.until.conditions(), lasting(min(self.for_ or math.inf, profile.duration_s)))
         if profile.low_a < 0 and not self.until.voltage_below:
-            ends += (setting.end_of_discharge,)
-        return step(Phase(setting.drive(profile.low_a, profile.high_a, ends, profile.table), ends))
+            ends += (context.end_of_discharge,)
+        return step(Phase(context.drive(profile.low_a, profile.high_a, ends, profile.table), ends))

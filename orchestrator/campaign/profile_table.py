@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from orchestrator.errors import BadInput, Problem
-from orchestrator.model.excitation import Table
+from orchestrator.model.excitation import Tabulated
 from orchestrator.parsing import units
 
 MAX_BYTES = 2_000_000
@@ -26,14 +26,14 @@ Row = tuple[int, list[str]]  # its line, and its cells
 
 
 @dataclass(frozen=True)
-class Profile:
-    table: Table
+class ProfileTable:
+    table: Tabulated
     duration_s: float
     low_a: float
     high_a: float
 
 
-def read_profile(text: str, name: str, positive_charges: bool) -> Profile:
+def read_profile(text: str, name: str, positive_charges: bool) -> ProfileTable:
     """Each current holds until the next row's time; the last row only marks the end."""
     times: list[float] = []
     amps: list[float] = []
@@ -59,8 +59,8 @@ def read_profile(text: str, name: str, positive_charges: bool) -> Profile:
         raise BadInput(Problem(name, line, str(error))) from None
     if not any(amps[:-1]):
         raise BadInput(Problem(name, 0, "expected rows of `time_s,current_a`: a current, then the end time"))
-    table = Table(tuple(each - times[0] for each in times[:-1]), tuple(amps[:-1]))
-    return Profile(table, times[-1] - times[0], min(table.currents_a), max(table.currents_a))
+    table = Tabulated(tuple(each - times[0] for each in times[:-1]), tuple(amps[:-1]))
+    return ProfileTable(table, times[-1] - times[0], min(table.currents_a), max(table.currents_a))
 
 
 def _rows(text: str) -> list[Row]:

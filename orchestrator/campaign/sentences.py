@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from orchestrator.campaign.context import Mistake, Setting, end_voltage
+from orchestrator.campaign.context import CompileContext, Mistake, end_voltage
 from orchestrator.parsing import units
 
 _SENTENCE = re.compile(
@@ -20,7 +20,7 @@ def is_sentence(text: str) -> bool:
     return bool(re.match(r"(rest|charge|discharge|hold)\s", text, re.IGNORECASE))
 
 
-def translate(text: str, setting: Setting) -> tuple[str, dict[str, Any]]:
+def translate(text: str, context: CompileContext) -> tuple[str, dict[str, Any]]:
     """The step word and its keys. The quantities stay text, for that word's model to read."""
     found = _SENTENCE.fullmatch(" ".join(text.split()).rstrip(".")) if len(text) < 200 else None
     if not found:
@@ -36,12 +36,12 @@ def translate(text: str, setting: Setting) -> tuple[str, dict[str, Any]]:
         if word == "charge" and key in ("power", "resistance"):
             raise Mistake(f"a charge takes a current or a voltage, not a {key}")
         if key == "voltage":
-            if not setting.battery.bulk:
+            if not context.battery.bulk:
                 raise Mistake("a held voltage takes its current limit from `bulk`; add that to `battery`")
-            keys["current"] = f"{setting.battery.bulk.current:.12g} A"
-            word = _direction_of_hold(found["at"], setting) if word == "hold" else word
+            keys["current"] = f"{context.battery.bulk.current:.12g} A"
+            word = _direction_of_hold(found["at"], context) if word == "hold" else word
     if found["until"]:
-        keys["until"] = {_condition(word, found["sign"], found["until"], setting): found["until"]}
+        keys["until"] = {_condition(word, found["sign"], found["until"], context): found["until"]}
     return word, {key: value for key, value in keys.items() if value}
 
 
@@ -49,25 +49,25 @@ def _quantity(written: str) -> str:
     return next((key for key, unit in _UNITS.items() if re.search(f"({unit})$", written.lower())), "current")
 
 
-def _direction_of_hold(written: str, setting: Setting) -> str:
+def _direction_of_hold(written: str, context: CompileContext) -> str:
     """A hold continues a discharge that has come down to its voltage; otherwise it charges."""
     try:
         volts = units.VOLTAGE.parse(written)
     except ValueError as error:
         raise Mistake(str(error)) from None
-    last = setting.last_phase
+    last = context.last_phase
     reached_v = end_voltage(last.until, above=False) if last else None
-    return "discharge" if volts <= max(reached_v or 0.0, setting.battery.end_of_discharge) else "charge"
+    return "discharge" if volts <= max(reached_v or 0.0, context.battery.end_of_discharge) else "charge"
 
 
-def _condition(word: str, sign: str | None, limit: str, setting: Setting) -> str:
+def _condition(word: str, sign: str | None, limit: str, context: CompileContext) -> str:
     quantity = _quantity(limit)
     if quantity not in ("voltage", "current"):
         raise Mistake(f"a sentence ends at a voltage or a current, not a {quantity}")
     if sign:
         rises = sign == ">"
     elif word == "rest":  # the voltage relaxes against the current that flowed last
-        last = setting.last_phase
+        last = context.last_phase
         rises = bool(last and last.drive and last.drive.high_a <= 0)
     else:
         rises = quantity == "voltage" and word == "charge"

@@ -4,7 +4,7 @@ from orchestrator.campaign import cycling, flow, probing
 from orchestrator.campaign.endings import Word
 
 WORDS: dict[str, type[Word]] = {
-    "chamber": cycling.Chamber,
+    "chamber": cycling.ChamberStep,
     "soak": cycling.Soak,
     "rest": cycling.Rest,
     "wait": cycling.Wait,

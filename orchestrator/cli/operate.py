@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from orchestrator.cli import formatting as words
+from orchestrator.cli import formatting
 from orchestrator.cli.options import Campaign, Channel, Db, Set, parameters
 from orchestrator.errors import BadInput, Failure
 
@@ -51,7 +51,7 @@ def submit(
         command = runs.send(connection, run.id, who, "submit")
     _await_answer(engine, run, command)
     if start_at:
-        print(f"It starts at {words.moment(start_at)} at the earliest.")
+        print(f"It starts at {formatting.moment(start_at)} at the earliest.")
 
 
 def pause(

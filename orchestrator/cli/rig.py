@@ -161,7 +161,7 @@ def safe(
             warning = ""
             for name in (each.name for each in rig_file.channels):
                 bench, clock = station.bench(name), RealClock(rig_file.speed)
-                found = still_flowing(bench, clock, 2 * bench.abilities.current_noise_a)
+                found = still_flowing(bench, clock, 2 * bench.capabilities.current_noise_a)
                 live += [f"channel {name}: {each}" for each in found]
     if live:
         raise Failure("\n".join(["DANGER, not everything is known to be off:", *live, warning]).strip())

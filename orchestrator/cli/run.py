@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from orchestrator.cli import formatting as words
+from orchestrator.cli import formatting
 from orchestrator.cli.options import Campaign, Channel, Db, Faults, Json, Set, parameters
 from orchestrator.errors import BadInput
 from orchestrator.results.formatting import duration
@@ -121,8 +121,8 @@ def _progress() -> Iterator[Callable[[dict[str, Any]], None]]:
         def watch(view: dict[str, Any]) -> None:
             nonlocal last
             state = "" if view["state"] == "running" else f"{view['state']} {view['cause']} "
-            head = f"{view['progress']:4.0%} {duration(view['elapsed_s'])}  {state}{words.place(view)}"
-            tail = words.reading(view) + ("  (simulated)" if view["simulated"] else "")
+            head = f"{view['progress']:4.0%} {duration(view['elapsed_s'])}  {state}{formatting.place(view)}"
+            tail = formatting.reading(view) + ("  (simulated)" if view["simulated"] else "")
             if console.is_terminal:
                 live.update(Group(Text(head), Text(tail), ProgressBar(1, view["progress"], 60)), refresh=True)
             elif view["step"] != last[1] and time.monotonic() - last[0] > LINE_EVERY_S and view["reading"]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from orchestrator.cli import formatting as words
+from orchestrator.cli import formatting
 from orchestrator.cli.options import Db, Json
 from orchestrator.results.formatting import duration
 
@@ -59,7 +59,7 @@ def _lines(view: dict[str, Any]) -> list[str]:
     where = f"{view['station']}/{view['channel']}"
     lines = [f"Run {view['run']}, {view['name']}, on {where}{simulated}: {state}{cause}"]
     if view["start_at"] and state in ("submitted", "queued"):
-        lines.append(f"  starts at {words.moment(view['start_at'])} at the earliest")
+        lines.append(f"  starts at {formatting.moment(view['start_at'])} at the earliest")
     if view["unanswered"]:
         lines.append(f"  not taken yet: {', '.join(view['unanswered'])}")
     if "reading" not in view:
@@ -74,13 +74,13 @@ def _lines(view: dict[str, Any]) -> list[str]:
     if view["unattended"]:
         left = "left everything off" if view["stopped"] else "DID NOT SWITCH OFF: give `orchestrator safe`"
         lines.append(
-            f"  no process is driving it; the last was seen {words.moment(view['updated'])}, and {left}"
+            f"  no process is driving it; the last was seen {formatting.moment(view['updated'])}, and {left}"
         )
     if view["step"] is not None and state != "aborted":
-        lines.append(f"  {words.place(view)}, for {duration(view['step_s'])}")
+        lines.append(f"  {formatting.place(view)}, for {duration(view['step_s'])}")
     if view["reading"]:
         old = view["unattended"] or state in ("finished", "aborted")
-        lines.append(f"  {'last read: ' if old else ''}{words.reading(view)}")
+        lines.append(f"  {'last read: ' if old else ''}{formatting.reading(view)}")
     done = "" if state == "aborted" else f", {view['progress']:.0%}"
-    end = f"; expected to end {words.moment(view['expected_end'])}" if view["expected_end"] else ""
+    end = f"; expected to end {formatting.moment(view['expected_end'])}" if view["expected_end"] else ""
     return [*lines, f"  {duration(view['elapsed_s'])} elapsed{done}{end}"]

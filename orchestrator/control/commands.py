@@ -5,24 +5,24 @@ from collections.abc import Callable, Mapping
 from sqlalchemy import Engine
 
 from orchestrator.campaign.load import compile_source
-from orchestrator.control.loop import Loop
+from orchestrator.control.loop import ControlLoop
 from orchestrator.engine import operate
 from orchestrator.errors import BadInput, Failure, Problem
-from orchestrator.model.program import Program, Source
+from orchestrator.model.program import CampaignSource, Program
 from orchestrator.store import campaigns, runs
 from orchestrator.store.runs import Command
 
 Check = Callable[[Program, str], list[Problem]]  # what a channel cannot deliver
 
 
-class Inbox:
+class CommandQueue:
     """Reading and compiling happen in the caller's thread. A loop only gets something quick to carry out."""
 
     def __init__(self, engine: Engine, station: str, check: Check) -> None:
         self._engine, self._station, self._check = engine, station, check
-        self._handed: dict[int, Loop] = {}
+        self._handed: dict[int, ControlLoop] = {}
 
-    def deliver(self, loops: Mapping[int, Loop]) -> list[Command]:
+    def deliver(self, loops: Mapping[int, ControlLoop]) -> list[Command]:
         """Hand each new command to its run's loop. Returns those whose run has none."""
         with self._engine.connect() as connection:
             commands = runs.unanswered(connection, self._station)
@@ -31,24 +31,24 @@ class Inbox:
             loop = loops.get(command.run)
             if loop is not None and self._handed.get(command.id) is not loop:
                 self._handed[command.id] = loop
-                loop.orders.append(self._order(command))
+                loop.commands.append(self._order(command))
         return [each for each in commands if each.run not in loops]
 
-    def checked(self, source: Source, channel: str) -> Program:
+    def checked(self, source: CampaignSource, channel: str) -> Program:
         program = compile_source(source)
         if problems := self._check(program, channel):
             raise BadInput(*problems)
         return program
 
-    def _order(self, command: Command) -> Callable[[Loop], None]:
+    def _order(self, command: Command) -> Callable[[ControlLoop], None]:
         program: Program | Failure | None = None
         if command.verb == "amend":
             try:
-                program = self.checked(Source(**command.arguments), command.channel)
+                program = self.checked(CampaignSource(**command.arguments), command.channel)
             except Failure as refusal:
                 program = refusal
 
-        def order(loop: Loop) -> None:
+        def order(loop: ControlLoop) -> None:
             try:
                 if command.verb == "ack" and (lacking := self._check(loop.machine.program, command.channel)):
                     raise Failure(f"the rig cannot run this campaign: {'; '.join(map(str, lacking))}")
@@ -56,9 +56,11 @@ class Inbox:
             except Failure as refusal:
                 taken, words = False, str(refusal)
             kind, detail = describe(command, taken, words)
-            loop.machine.ledger.tell(kind, detail, who=command.who)
+            loop.machine.accounting.emit(kind, detail, who=command.who)
             # The answer lands with the state it led to, so a crash can neither repeat a command nor lose one.
-            loop.logbook.writes.append(lambda connection: runs.answer(connection, command.id, taken, words))
+            loop.commit_policy.writes.append(
+                lambda connection: runs.answer(connection, command.id, taken, words)
+            )
 
         return order
 
@@ -70,13 +72,13 @@ def describe(command: Command, taken: bool, words: str) -> tuple[str, str]:
     return command.verb, f"{command.who}: {command.arguments['text'] if command.verb == 'note' else words}"
 
 
-def _carry_out(loop: Loop, command: Command, program: Program | Failure | None) -> str:
+def _carry_out(loop: ControlLoop, command: Command, program: Program | Failure | None) -> str:
     machine, state, arguments = loop.machine, loop.machine.state, command.arguments
     if isinstance(program, Failure):
         raise program
     if program is not None:
         words = operate.amend(machine, program)
-        loop.logbook.writes.append(
+        loop.commit_policy.writes.append(
             lambda db: campaigns.add_version(db, command.run, program.source, command.who)
         )
         return words

@@ -9,7 +9,7 @@ from typing import Any
 from orchestrator.control.view import View, run_view
 from orchestrator.engine.machine import Machine
 from orchestrator.store.runs import Run
-from orchestrator.store.writer import Entry, Journal, Write
+from orchestrator.store.writer import Batch, Write, Writer
 
 log = logging.getLogger(__name__)
 
@@ -21,18 +21,18 @@ VIEW_S = 0.5
 SERIOUS = ("trip", "still_live", "link_lost", "gap")
 
 
-class Logbook:
+class CommitPolicy:
     """All its times are real seconds, whatever the loop's clock does."""
 
     def __init__(
         self,
         run: Run,
         machine: Machine,
-        journal: Journal,
+        writer: Writer,
         twin: Callable[[], dict[str, Any]] | None,
         last_read: Callable[[], dict[str, Any]],
     ) -> None:
-        self._run, self._machine, self._journal, self._last_read = run, machine, journal, last_read
+        self._run, self._machine, self._writer, self._last_read = run, machine, writer, last_read
         self.simulated: bool = run.simulated
         self._twin = twin  # only in virtual time, where waiting for the database costs the battery nothing
         self._batch_s = VIRTUAL_BATCH_S if twin else 0.0
@@ -44,7 +44,7 @@ class Logbook:
 
     def durable(self) -> bool:
         """Whether all that was committed has landed, so that something may be switched on."""
-        if self._journal.flush(self._run.id, PATIENCE_S if self._twin else 0.0):
+        if self._writer.flush(self._run.id, PATIENCE_S if self._twin else 0.0):
             self._stuck_since, self.overflowing = math.inf, False
             return True
         self._stuck_since = min(self._stuck_since, time.monotonic())
@@ -52,7 +52,7 @@ class Logbook:
 
     def caught_up(self) -> bool:
         """Like `durable`, for a run that is over and can afford to wait a moment."""
-        return self._journal.flush(self._run.id, VIEW_S)
+        return self._writer.flush(self._run.id, VIEW_S)
 
     @property
     def stuck(self) -> bool:
@@ -60,7 +60,7 @@ class Logbook:
 
     def keep_up(self, fresh: bool) -> None:
         now, machine = time.monotonic(), self._machine
-        records = machine.ledger.records
+        records = machine.accounting.records
         if (
             now - self._committed < self._batch_s
             and machine.live
@@ -74,18 +74,18 @@ class Logbook:
             self.view, self._viewed = run_view(self._run, machine, self.simulated, fresh), now
 
     def commit(self, fresh: bool) -> None:
-        run, machine, journal = self._run, self._machine, self._journal
+        run, machine, writer = self._run, self._machine, self._writer
         self.view = run_view(run, machine, self.simulated, fresh)
         self._committed = self._viewed = time.monotonic()
         columns: dict[str, Any] = {"status": machine.state.status, "state": machine.state.to_json()}
         columns |= {"view": self.view, "simulated": self.simulated, "twin": self._twin and self._twin()}
         columns["last_read"] = self._last_read()
-        records = machine.ledger.take()
+        records = machine.accounting.drain()
         for event in records.events:
             level = logging.WARNING if event.kind in SERIOUS else logging.INFO
             log.log(level, "channel %s, run %d: %s: %s", run.channel, run.id, event.kind, event.detail)
-        if self._twin and journal.backlog(run.id) > BUFFER_ROWS // 4:
-            journal.flush(run.id, PATIENCE_S)
-        journal.submit(Entry(run, records, columns, self.writes))
+        if self._twin and writer.backlog(run.id) > BUFFER_ROWS // 4:
+            writer.flush(run.id, PATIENCE_S)
+        writer.submit(Batch(run, records, columns, self.writes))
         self.writes = []
-        self.overflowing = self.overflowing or journal.backlog(run.id) > BUFFER_ROWS
+        self.overflowing = self.overflowing or writer.backlog(run.id) > BUFFER_ROWS

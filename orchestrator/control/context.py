@@ -7,19 +7,19 @@ from typing import Any
 from orchestrator.control.clock import Clock
 from orchestrator.rig.file import RigFile
 from orchestrator.rig.protocols import Bench, DeviceError, Identity
-from orchestrator.store.writer import Journal
+from orchestrator.store.writer import Writer
 
 
 @dataclass(frozen=True)
-class Post:
+class RunContext:
     bench: Bench
     clock: Clock
-    journal: Journal
+    writer: Writer
     rig: RigFile | None = None  # a rehearsal has none
     resume_within_s: float = 3600.0  # or the run waits for `ack`
     by_hand: bool = False  # started by a person, who needs no `ack` to go on after a clean stop
     twin: Callable[[], dict[str, Any]] | None = None  # a virtual clock's world, stored with the state
-    mates_fault: Callable[[], str] | None = None  # what endangers the chamber that this channel shares
+    chamber_fault: Callable[[], str] | None = None  # what endangers the chamber that this channel shares
 
     @property
     def poll_s(self) -> float:

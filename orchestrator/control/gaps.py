@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from orchestrator.control.context import Post
+from orchestrator.control.context import RunContext
 from orchestrator.engine import operate
 from orchestrator.engine.machine import Machine
 from orchestrator.model.signals import Reading
@@ -16,13 +16,13 @@ HEADWAY_S = 600.0  # of a phase, that count as getting further
 class Gaps:
     """Records each gap, and trips a run whose instruments stay away or keep interrupting it."""
 
-    def __init__(self, machine: Machine, post: Post) -> None:
-        self._machine, self._post, self._clock = machine, post, post.clock
-        self.stall_s = max(10.0 + 3 * post.poll_s, 0.5 * post.clock.speed)  # a longer interval is a gap
-        self.read_at = post.clock.now()
+    def __init__(self, machine: Machine, context: RunContext) -> None:
+        self._machine, self._context, self._clock = machine, context, context.clock
+        self.stall_s = max(10.0 + 3 * context.poll_s, 0.5 * context.clock.speed)  # a longer interval is a gap
+        self.read_at = context.clock.now()
         self.unwatched = ""  # why, while there is a gap to record
         self._power_cut = False  # may have caused that gap
-        self._longest_s = post.resume_within_s
+        self._longest_s = context.resume_within_s
         self._failure = self._drift = ""  # as last reported
         self._failing_since, self._failed_at = math.inf, -math.inf
         self._setbacks, self._furthest = 0, (0, 0, 0.0)
@@ -48,8 +48,8 @@ class Gaps:
         if gap_s > 1e-3 or not virtual:
             self.read_at = clock.now() - gap_s
             self.unwatched = "stopped" if state.stopped else "the process died"
-            self._machine.ledger.late_s = gap_s
-            if self._post.by_hand and state.stopped:
+            self._machine.accounting.late_s = gap_s
+            if self._context.by_hand and state.stopped:
                 self._longest_s = math.inf
 
     def watched_s(self, reading: Reading) -> float | None:
@@ -59,7 +59,7 @@ class Gaps:
         if reading.drifted != self._drift:
             self._drift = reading.drifted
             if reading.drifted and not self.unwatched:  # a gap says as much
-                machine.ledger.tell("drift", f"{reading.drifted}; the wanted state is applied again")
+                machine.accounting.emit("drift", f"{reading.drifted}; the wanted state is applied again")
         # A device that changed by itself did so at an unknown moment, and its reading must end no step.
         disturbed = self._drift and machine.live and not reading.firmware_phase
         if self.unwatched or disturbed or dt > self.stall_s:
@@ -83,16 +83,16 @@ class Gaps:
 
     def failed(self, error: DeviceError) -> bool:
         """A poll has failed. Returns whether that begins a spell of failures."""
-        ledger, now = self._machine.ledger, self._clock.now()
-        ledger.late_s, self._failure, self._failed_at = now - self.read_at, str(error), now
+        accounting, now = self._machine.accounting, self._clock.now()
+        accounting.late_s, self._failure, self._failed_at = now - self.read_at, str(error), now
         self.unwatched, self._power_cut = self.unwatched or "an instrument failed", True
         if first := self._failing_since == math.inf:
             self._failing_since = now
-            ledger.tell("link_lost", str(error))
+            accounting.emit("link_lost", str(error))
         return first
 
     def trip_if_overdue(self) -> None:
-        if self._failed_at - self._failing_since >= self._post.reconnect_within_s:
+        if self._failed_at - self._failing_since >= self._context.reconnect_within_s:
             self._machine.trip("communication", self._failure)
 
     def worked(self) -> None:
@@ -100,7 +100,7 @@ class Gaps:
         machine = self._machine
         if machine.live or machine.state.status != "running":
             self._failing_since = math.inf
-        elif machine.waiting and self.read_at - self._failed_at > self._post.reconnect_within_s:
+        elif machine.waiting and self.read_at - self._failed_at > self._context.reconnect_within_s:
             self._failing_since, self._setbacks = math.inf, 0  # a wait for its turn may last for weeks
 
     def _record(self, reading: Reading, seconds: float) -> None:
@@ -115,4 +115,4 @@ class Gaps:
             self._setbacks, last = 0, self._failure or reading.drifted or why
             machine.trip("communication", f"interrupted {SETBACKS} times and no further; last by: {last}")
         self.unwatched = self._failure = ""
-        self._longest_s, self._power_cut = self._post.resume_within_s, False
+        self._longest_s, self._power_cut = self._context.resume_within_s, False

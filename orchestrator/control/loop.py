@@ -6,10 +6,10 @@ import threading
 from collections import deque
 from collections.abc import Callable
 
-from orchestrator.control.commit_policy import Logbook
-from orchestrator.control.context import Post
+from orchestrator.control.commit_policy import CommitPolicy
+from orchestrator.control.context import RunContext
 from orchestrator.control.gaps import Gaps
-from orchestrator.control.switching import Switches
+from orchestrator.control.switching import Switching
 from orchestrator.engine import operate
 from orchestrator.engine.interlocks import CHAMBER_CAUSES, SETTLE_S
 from orchestrator.engine.machine import Machine
@@ -25,25 +25,32 @@ log = logging.getLogger(__name__)
 LONGEST_LEAP_S = 120.0  # of virtual time
 
 
-class Loop:
+class ControlLoop:
     """Other threads may append to `orders`, and read `logbook.view` and `chamber_fault`."""
 
-    def __init__(self, run: Run, program: Program, post: Post) -> None:
-        self.run, self.post = run, post
-        state = State.from_json(run.state) if run.state else State(time=post.clock.utc())
-        self.machine = Machine(program, state, post.bench.abilities)
-        self.gaps = Gaps(self.machine, post)
-        self.logbook = Logbook(run, self.machine, post.journal, post.twin, self.gaps.last_read)
-        self.orders: deque[Callable[[Loop], None]] = deque()
+    def __init__(self, run: Run, program: Program, context: RunContext) -> None:
+        self.run, self.context = run, context
+        state = State.from_json(run.state) if run.state else State(time=context.clock.utc())
+        self.machine = Machine(program, state, context.bench.capabilities)
+        self.gaps = Gaps(self.machine, context)
+        self.commit_policy = CommitPolicy(
+            run, self.machine, context.writer, context.twin, self.gaps.last_read
+        )
+        self.commands: deque[Callable[[ControlLoop], None]] = deque()
         self.chamber_fault = ("", -math.inf)  # and until when it stands, so that no mate's poll can miss it
-        self._switches = Switches(self.machine, post)
-        self._virtual = math.isinf(post.clock.speed)
+        self._switching = Switching(self.machine, context)
+        self._virtual = math.isinf(context.clock.speed)
         self._identified = False
         self._instruments: dict[str, str] = {}
 
     def drive(self, stop: threading.Event, until: tuple[str, ...]) -> None:
         """Poll until stopped, or until the run has one of these statuses. Everything is left off."""
-        clock, machine, poll_s, state = self.post.clock, self.machine, self.post.poll_s, self.machine.state
+        clock, machine, poll_s, state = (
+            self.context.clock,
+            self.machine,
+            self.context.poll_s,
+            self.machine.state,
+        )
         try:
             self._take_up()
             due = clock.now()
@@ -64,84 +71,86 @@ class Loop:
                 clock.sleep_until(due, stop)
         except Exception as error:
             log.exception("channel %s: a fault in this program has stopped the run", self.run.channel)
-            self._switches.switch_off()
+            self._switching.switch_off()
             machine.trip("internal", f"{type(error).__name__}: {error}")
         finally:
             self._leave()
 
     def _take_up(self) -> None:
         machine = self.machine
-        self._switches.take_up()
+        self._switching.take_up()
         if self.run.state is None:
-            machine.ledger.tell("started", machine.program.name)
+            machine.accounting.emit("started", machine.program.name)
         else:
             self.gaps.take_up(self.run.last_read)
-            machine.ledger.tell("resumed", f"at step {machine.state.steps}")
+            machine.accounting.emit("resumed", f"at step {machine.state.steps}")
 
     def _poll(self, leaving: bool) -> None:
         fresh = True
         try:
             if not self._identified:
                 self._identify()
-            reading = self.post.bench.read()
+            reading = self.context.bench.read()
             at_gate = self._advance(reading, not leaving)
-            self._switches.follow(reading)
+            self._switching.follow(reading)
             if at_gate and self.machine.live:
                 self.gaps.start_counting()
-            if self.orders:
+            if self.commands:
                 self._obey()
-                self._switches.follow(reading)
+                self._switching.follow(reading)
             if at_gate:
                 self.gaps.worked()
         except DeviceError as error:
             self._lose(error)
             self._obey()
             fresh = False
-        self.logbook.keep_up(fresh)
+        self.commit_policy.keep_up(fresh)
 
     def _obey(self) -> None:
-        while self.orders:
-            self.orders.popleft()(self)
+        while self.commands:
+            self.commands.popleft()(self)
 
     def _identify(self) -> None:
         """At the start and after any failure. What is found is stored whenever it differs."""
-        identities, logbook = self.post.identify(), self.logbook
+        identities, commit_policy = self.context.identify(), self.commit_policy
         simulated = any(each.emulated for each in identities.values())
-        if self.machine.state.steps and simulated != logbook.simulated:
+        if self.machine.state.steps and simulated != commit_policy.simulated:
             was, now = ("hardware", "emulators") if simulated else ("emulators", "hardware")
             raise DeviceError(f"run {self.run.id} began on {was}, so it cannot go on with {now}")
-        logbook.simulated, self._identified = simulated, True
+        commit_policy.simulated, self._identified = simulated, True
         if (instruments := {name: each.text for name, each in identities.items()}) != self._instruments:
-            self._instruments, rig = instruments, self.post.rig.text if self.post.rig else ""
-            logbook.writes.append(lambda connection: add_start(connection, self.run.id, rig, instruments))
+            self._instruments, rig = instruments, self.context.rig.text if self.context.rig else ""
+            commit_policy.writes.append(
+                lambda connection: add_start(connection, self.run.id, rig, instruments)
+            )
 
     def _advance(self, reading: Reading, may_start: bool) -> bool:
         """Returns whether the run stood at a gate."""
-        machine, post = self.machine, self.post
+        machine, context = self.machine, self.context
         if (dt := self.gaps.watched_s(reading)) is None:
             # The gap is stored before anything comes on; a cycler's own program is on already.
             dt, may_start = 0.0, may_start and bool(reading.firmware_phase)
         if at_gate := not machine.live:
             machine.state.stopped = False
             may_start = self._make_ready() and may_start
-        elif self.logbook.overflowing:
+        elif self.commit_policy.overflowing:
             machine.wait("database")
-        if post.mates_fault and (fault := post.mates_fault()):
+        if context.chamber_fault and (fault := context.chamber_fault()):
             reading = reading._replace(alarm=fault)
-        machine.advance(reading, dt, post.clock.utc(), may_start)
+        machine.advance(reading, dt, context.clock.utc(), may_start)
         if machine.violation is not None and machine.violation.cause in CHAMBER_CAUSES:
-            self.chamber_fault = machine.violation.detail, self.gaps.read_at + 3 * post.poll_s
+            self.chamber_fault = machine.violation.detail, self.gaps.read_at + 3 * context.poll_s
         if at_gate and self._virtual and machine.live and machine.step and machine.step.prompt:
             operate.resume(machine)  # a simulated operator is always at hand
         return at_gate
 
     def _make_ready(self) -> bool:
         """Whether the gate may open: the state is durable, and the chamber and source are this channel's."""
-        machine, durable = self.machine, self.logbook.durable()
-        if self.logbook.stuck:
+        machine, durable = self.machine, self.commit_policy.durable()
+        if self.commit_policy.stuck:
             machine.wait("database")
         elif machine.state.status == "running" and machine.step is not None:
-            machine.wait(self.post.bench.claim(machine.wanted))
+            machine.wait(self.context.bench.claim(machine.wanted))
         else:
             machine.wait("")
         return durable
@@ -151,20 +160,20 @@ class Loop:
         first = self.gaps.failed(error)
         self._identified = False
         self.machine.wait("instruments")
-        self._switches.hold_off_blind(afresh=first)
+        self._switching.hold_off_blind(afresh=first)
         self.gaps.trip_if_overdue()
 
     def _settled(self) -> bool:
         """Whether a current that still flows would have shown, and no records would be left behind."""
-        waited = self._switches.off_s > SETTLE_S + self.post.poll_s
-        return self.machine.state.status == "finished" or (waited and self.logbook.caught_up())
+        waited = self._switching.off_s > SETTLE_S + self.context.poll_s
+        return self.machine.state.status == "finished" or (waited and self.commit_policy.caught_up())
 
     def _leave(self) -> None:
         machine, state = self.machine, self.machine.state
-        self._switches.leave()
+        self._switching.leave()
         if state.status in ("running", "paused"):
             machine.interrupt("paused")
-            machine.ledger.tell("stopped", "the run is unfinished, and resumes when started again")
+            machine.accounting.emit("stopped", "the run is unfinished, and resumes when started again")
         if not state.still_live and not self.gaps.unwatched:
             state.stopped, state.current_a = True, 0.0
-        self.logbook.commit(fresh=not self.gaps.unwatched)
+        self.commit_policy.commit(fresh=not self.gaps.unwatched)

@@ -15,7 +15,7 @@ REPEAT_S = 3600.0
 FINISH_S = 20.0
 
 
-class Complaint:
+class ThrottledLog:
     """Logs each failure once an hour at most, also if it comes and goes or only its numbers change."""
 
     def __init__(self, what: str) -> None:
@@ -39,7 +39,7 @@ class Complaint:
 @contextmanager
 def every(seconds: float, what: str, work: Callable[[], object], and_at_end: bool = False) -> Iterator[None]:
     """Do this in a thread of its own, at once and then at intervals, until the block ends."""
-    done, complaint = threading.Event(), Complaint(what)
+    done, complaint = threading.Event(), ThrottledLog(what)
 
     def attempt() -> None:
         try:

@@ -2,16 +2,16 @@
 
 import math
 
-from orchestrator.control.context import Post
+from orchestrator.control.context import RunContext
 from orchestrator.control.verify_off import flowing, still_flowing
 from orchestrator.engine.interlocks import SETTLE_S
 from orchestrator.engine.machine import Machine
 from orchestrator.model.signals import OFF, Reading
 
 
-class Switches:
-    def __init__(self, machine: Machine, post: Post) -> None:
-        self._machine, self._bench, self._clock = machine, post.bench, post.clock
+class Switching:
+    def __init__(self, machine: Machine, context: RunContext) -> None:
+        self._machine, self._bench, self._clock = machine, context.bench, context.clock
         self._applied = OFF
         self._off_since = math.inf
         self._unverified: list[str] = []
@@ -76,7 +76,7 @@ class Switches:
     def _report_live(self, live: list[str]) -> None:
         state, words = self._machine.state, "; ".join(live)
         if bool(words) != bool(state.still_live):
-            self._machine.ledger.tell(
+            self._machine.accounting.emit(
                 "still_live" if words else "off", words or "nothing is live unasked any more"
             )
         state.still_live = words

@@ -36,7 +36,7 @@ def run_view(run: Run, machine: Machine, simulated: bool, fresh: bool) -> View:
     state, limits = machine.state, machine.program.limits
     remaining = 0.0 if state.status in ("finished", "aborted") else remaining_s(machine.program, state)
     waiting = state.status == "running" and machine.waiting
-    view = idle_view(run.station, run.channel, machine.ledger.reading if fresh else None, simulated)
+    view = idle_view(run.station, run.channel, machine.accounting.reading if fresh else None, simulated)
     view |= {
         "run": run.id,
         "name": run.name,

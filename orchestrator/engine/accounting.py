@@ -13,7 +13,7 @@ from orchestrator.model.signals import Reading
 UNSEEN_TOLERANCE = 0.01  # a capacity that may be out by more is stored and flagged, but steers nothing
 
 
-class Ledger:
+class Accounting:
     def __init__(self, program: Program, state: State) -> None:
         self.program = program
         self.state = state
@@ -24,14 +24,14 @@ class Ledger:
         self._sampled = self.reading
         self._sampled_step = 0
 
-    def take(self) -> Records:
+    def drain(self) -> Records:
         """Everything since the last call. It belongs in one transaction with the state as it is now."""
         records, self.records = self.records, Records()
         if step := self.state.step:
             records.steps.append(step_row(step, "trip" if self.state.status == "tripped" else ""))
         return records
 
-    def tell(self, kind: str, detail: str, **data: Any) -> None:
+    def emit(self, kind: str, detail: str, **data: Any) -> None:
         time, elapsed_s = self.state.time + self.late_s, self.state.elapsed_s + self.late_s
         self.records.events.append(Event(time, elapsed_s, kind, detail, data))
 
@@ -113,7 +113,7 @@ class Ledger:
             soh = capacity / self.program.battery.capacity_ah
             flagged = f" (flagged: {', '.join(step.flags)})" if step.flags else ""
             detail = f"{capacity:.3f} Ah, {soh:.1%} of the rated capacity{flagged}"
-            self.tell(
+            self.emit(
                 "capacity", detail, step=step.number, counters=step.counters, capacity_ah=capacity, soh=soh
             )
         self.records.steps.append(step_row(step, ended_by, capacity))

@@ -8,7 +8,7 @@ from orchestrator.engine.conditions import Ends
 from orchestrator.engine.state import Progress
 from orchestrator.model.excitation import Prbs
 from orchestrator.model.program import Drive, Phase, Program, Step
-from orchestrator.model.signals import Abilities, Outputs, Reading
+from orchestrator.model.signals import Capabilities, Outputs, Reading
 
 CEILING_STEP_V = 0.002  # a compensated voltage is rewritten when it has moved this far
 FIRMWARE_LEAP_S = 5.0  # nothing foretells when the cycler will end its own discharge
@@ -16,28 +16,32 @@ BITS_A_LEAP = 4  # every fourth bit of a sequence is the same sequence, so the c
 FULL_BELOW_C = 1 / 100  # a battery that takes less than this at its charging voltage is full
 
 
-class Stage:
+class ActivePhase:
     """Made afresh for each phase, and after any interruption. Nothing in it needs storing."""
 
-    def __init__(self, program: Program, step: Step, progress: Progress, abilities: Abilities) -> None:
+    def __init__(self, program: Program, step: Step, progress: Progress, capabilities: Capabilities) -> None:
         self.step, self.progress = step, progress
         self.phase = step.phases[progress.phase] if step.phases else Phase()
         self.ends = Ends(step, self.phase, program.battery.capacity_ah)
         self.drive = _as_it_stands(self.phase.drive, progress) if self.phase.drive else None
         self.shape = self.drive.shape if self.drive else None
         self.discharges = self.drive is not None and self.drive.low_a < 0
-        self.in_hardware = isinstance(self.shape, Prbs) and abilities.plays_sequences
+        self.in_hardware = isinstance(self.shape, Prbs) and capabilities.plays_sequences
         self.recorder = None
         if self.shape and self.phase.record_s is not None and not self.in_hardware:
             self.recorder = shapes.Recorder(self.shape, self.phase.record_s)
         self.on_s = 0.0  # since it went live
         self.program = program
 
-    def outputs(self, now: Outputs, reading: Reading, chamber_degc: float | None, take: int) -> Outputs:
+    def outputs(self, now: Outputs, reading: Reading, chamber_degc: float | None, activation: int) -> Outputs:
         """`now` itself while nothing has changed."""
         drive = self.drive
         assert drive is not None
-        amps, ceiling, same = drive.high_a, drive.ceiling_v, now.drive is drive and now.take == take
+        amps, ceiling, same = (
+            drive.high_a,
+            drive.ceiling_v,
+            now.drive is drive and now.activation == activation,
+        )
         if self.shape is not None and not self.in_hardware:
             amps = self.shape.current(self.progress.phase_s, reading.voltage_v)
             amps = min(max(amps, drive.low_a), drive.high_a)
@@ -48,7 +52,7 @@ class Stage:
                 ceiling = now.ceiling_v
         if same and amps == now.current_a and ceiling == now.ceiling_v:
             return now
-        return Outputs(drive, amps, ceiling, chamber_degc, take)
+        return Outputs(drive, amps, ceiling, chamber_degc, activation)
 
     def deadline_s(self) -> float:
         if self.shape is None or self.in_hardware:

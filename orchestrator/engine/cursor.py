@@ -9,7 +9,7 @@ from orchestrator.model.program import Loop, Program, Step
 IDLE_PASSES = 10  # a loop whose steps all end before they begin is left after this many
 
 
-def next_step(program: Program, state: State, tell: Callable[[str, str], None]) -> Step | None:
+def next_step(program: Program, state: State, emit: Callable[[str, str], None]) -> Step | None:
     """Go on to the next step. None at the end of the program."""
     while (position := state.position + 1) < len(program.instructions):
         state.position = position
@@ -25,7 +25,7 @@ def next_step(program: Program, state: State, tell: Callable[[str, str], None]) 
         if not reason and place.idle >= IDLE_PASSES and place.count != loop.times:
             reason = "every step ends before it begins"
         if reason:
-            tell("loop_ended", f"the loop at line {loop.line} ended after pass {place.count}: {reason}")
+            emit("loop_ended", f"the loop at line {loop.line} ended after pass {place.count}: {reason}")
         if reason or (loop.times is not None and place.count >= loop.times):
             state.loops.pop()
         else:

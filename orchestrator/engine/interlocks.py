@@ -6,7 +6,7 @@ from typing import NamedTuple
 from orchestrator.engine.state import Guard
 from orchestrator.model.excitation import Prbs
 from orchestrator.model.program import Limits
-from orchestrator.model.signals import Abilities, Outputs, Reading
+from orchestrator.model.signals import Capabilities, Outputs, Reading
 
 SETTLE_S = 3.0  # a relay has moved and the slowest meter has refreshed
 CURRENT_TOLERANCE = 0.15  # of the command; fixed loads and chargers are not precise
@@ -31,11 +31,11 @@ class Violation(NamedTuple):
 
 
 class Interlocks:
-    def __init__(self, limits: Limits, abilities: Abilities, guard: Guard) -> None:
+    def __init__(self, limits: Limits, capabilities: Capabilities, guard: Guard) -> None:
         self.limits = limits
         self.guard = guard
         self.zero_a = max(
-            abilities.current_noise_a, 0.005 * min(limits.charge_a or math.inf, limits.discharge_a)
+            capabilities.current_noise_a, 0.005 * min(limits.charge_a or math.inf, limits.discharge_a)
         )
         self.near = False  # the last reading was close to a limit
         self._highest_uvlo_v = max(each.below_v for each in limits.undervoltage)

@@ -8,13 +8,13 @@ back through the same gate after a pause, a wait, a trip or a restart.
 import math
 
 from orchestrator.engine import cursor, shapes
-from orchestrator.engine.accounting import Ledger
-from orchestrator.engine.active_phase import Stage
+from orchestrator.engine.accounting import Accounting
+from orchestrator.engine.active_phase import ActivePhase
 from orchestrator.engine.interlocks import Interlocks, Violation
 from orchestrator.engine.state import State
 from orchestrator.model.excitation import Prbs
 from orchestrator.model.program import Program, Step
-from orchestrator.model.signals import OFF, Abilities, Outputs, Reading
+from orchestrator.model.signals import OFF, Capabilities, Outputs, Reading
 
 CEILING_OVERSHOOT = 1.01  # a sequence that passes its ceiling by more is taken again at half the current
 LOWEST_GAIN = 1 / 8
@@ -24,23 +24,23 @@ End = tuple[str, bool]  # what ended a phase, and whether it ends the whole step
 
 
 class Machine:
-    def __init__(self, program: Program, state: State, abilities: Abilities) -> None:
+    def __init__(self, program: Program, state: State, capabilities: Capabilities) -> None:
         self.program = program
         self.state = state
-        self.abilities = abilities
-        self.ledger = Ledger(program, state)
-        self.interlocks = Interlocks(program.limits, abilities, state.guard)
+        self.capabilities = capabilities
+        self.accounting = Accounting(program, state)
+        self.interlocks = Interlocks(program.limits, capabilities, state.guard)
         self.outputs = OFF  # the same object until they change, which the loop relies on
         self.live = False  # past the gate
         self.waiting = ""  # for something outside the run, with everything off
         self.violation: Violation | None = None  # in the last reading
-        self._take = 0
+        self._activation = 0
         self._heating = False  # the chamber, too, comes on only at a gate; it stays on between steps
-        self._stage = self._staged()
+        self._active = self._active_phase()
 
     @property
     def step(self) -> Step | None:
-        return self._stage.step if self._stage else None
+        return self._active.step if self._active else None
 
     @property
     def halted(self) -> bool:
@@ -50,31 +50,31 @@ class Machine:
     @property
     def wanted(self) -> Outputs:
         """The drive and chamber that the step needs, for claiming them before the gate opens."""
-        if self._stage is None:
+        if self._active is None:
             return OFF
-        chamber = self._stage.step.chamber
+        chamber = self._active.step.chamber
         setpoint = self.state.chamber_degc if chamber == "keep" else None if chamber == "off" else chamber
-        return Outputs(self._stage.drive, chamber_degc=setpoint)
+        return Outputs(self._active.drive, chamber_degc=setpoint)
 
     def advance(self, reading: Reading, dt: float, time: float, may_start: bool = True) -> None:
         """Take a reading made `dt` seconds after the last, at Unix time `time`."""
-        state, ledger, stage, live = self.state, self.ledger, self._stage, self.live
+        state, accounting, active, live = self.state, self.accounting, self._active, self.live
         state.elapsed_s += dt
         state.time = time
-        ledger.reading = reading
+        accounting.reading = reading
         flowing = abs(reading.current_a) > self.interlocks.zero_a
         held = not live and (bool(self.waiting) or state.status == "paused")
         discharging = False
-        if stage is not None:
-            if flowing or (live and stage.drive is not None):  # a meter's offset at rest is not charge
-                ledger.count(
-                    stage.progress, reading, dt, not live or not stage.on_s or stage.shape is not None
+        if active is not None:
+            if flowing or (live and active.drive is not None):  # a meter's offset at rest is not charge
+                accounting.count(
+                    active.progress, reading, dt, not live or not active.on_s or active.shape is not None
                 )
             if live:
-                stage.progress.duration_s += dt
-                stage.progress.phase_s += dt
-                stage.on_s += dt
-            if stage.discharges and not held:  # a cycler's own program also charges
+                active.progress.duration_s += dt
+                active.progress.phase_s += dt
+                active.on_s += dt
+            if active.discharges and not held:  # a cycler's own program also charges
                 discharging = reading.firmware_phase in ("", "discharge")
         setpoint_degc = None if held else state.chamber_degc
         violation = self.interlocks.check(
@@ -85,26 +85,26 @@ class Machine:
         state.rested_s = 0.0 if flowing or self.outputs.drive is not None else state.rested_s + dt
         if violation is not None and violation.trips:
             self.trip(violation.cause, violation.detail)
-        elif live and stage is not None:
-            self._run(stage, reading, dt)
+        elif live and active is not None:
+            self._run(active, reading, dt)
         elif not self.halted:
             self._gate(reading, may_start, flowing)
-        if not self.live and self.halted and self._stage is not None and self.waiting != "database":
-            ledger.sample_if_due(self._stage.progress, self._stage.step.sample_every_s)
+        if not self.live and self.halted and self._active is not None and self.waiting != "database":
+            accounting.sample_if_due(self._active.progress, self._active.step.sample_every_s)
         self._refresh()
 
     def horizon_s(self) -> float:
         """How long virtual time may leap without passing a sample, an end or a limit."""
-        stage = self._stage
-        if not self.live or stage is None or self.interlocks.near:
+        active = self._active
+        if not self.live or active is None or self.interlocks.near:
             return 0.0
         return min(
-            self.ledger.sampled_s + stage.step.sample_every_s - self.state.elapsed_s, stage.horizon_s()
+            self.accounting.sampled_s + active.step.sample_every_s - self.state.elapsed_s, active.horizon_s()
         )
 
     def deadline_s(self) -> float:
         """The longest that the next poll may wait, even if that is less than the poll period."""
-        return self._stage.deadline_s() if self.live and self._stage is not None else math.inf
+        return self._active.deadline_s() if self.live and self._active is not None else math.inf
 
     def trip(self, cause: str, detail: str) -> None:
         """Switch off and latch. The first cause is the one kept."""
@@ -112,27 +112,27 @@ class Machine:
             self.state.pause_after_ack = self.state.status == "paused"
             self.state.status, self.state.cause, self.state.detail = "tripped", cause, detail
             self.interrupt("tripped")
-            self.ledger.tell("trip", f"{cause}: {detail}", cause=cause)
+            self.accounting.emit("trip", f"{cause}: {detail}", cause=cause)
 
     def wait(self, reason: str) -> None:
         """Hold with everything off until called with no reason."""
         if reason != self.waiting:
             if reason:
-                self.ledger.tell("waiting", f"outputs are off until this is available: {reason}")
+                self.accounting.emit("waiting", f"outputs are off until this is available: {reason}")
             else:
-                self.ledger.tell("waited", f"available again: {self.waiting}")
+                self.accounting.emit("waited", f"available again: {self.waiting}")
             self.waiting = reason
             self.interrupt("paused")
 
     def interrupt(self, flag: str) -> None:
         """Go back to the gate. The step keeps its time and charge, but a capture starts afresh."""
-        if (stage := self._stage) is not None:
-            progress = stage.progress
+        if (active := self._active) is not None:
+            progress = active.progress
             if progress.duration_s and (self.live or flag == "gap"):
                 progress.flag(flag)
             if self.live or flag == "tripped":
-                self.ledger.sample(progress)
-            if stage.phase.record_s is not None:
+                self.accounting.sample(progress)
+            if active.phase.record_s is not None:
                 progress.phase_s = 0.0
             progress.forget_history()
         self._to_gate()
@@ -140,13 +140,15 @@ class Machine:
     def end_step(self, ended_by: str) -> None:
         """Close the step in hand and stand at the next one's gate."""
         state = self.state
-        if self._stage is not None:
-            self.ledger.close(self._stage.step, self._stage.progress, ended_by)
-        if state.status != "aborted" and (step := cursor.next_step(self.program, state, self.ledger.tell)):
-            self.ledger.open(step.kind, step.label, cursor.counters(self.program, state, step))
+        if self._active is not None:
+            self.accounting.close(self._active.step, self._active.progress, ended_by)
+        if state.status != "aborted" and (
+            step := cursor.next_step(self.program, state, self.accounting.emit)
+        ):
+            self.accounting.open(step.kind, step.label, cursor.counters(self.program, state, step))
         if state.pause_after_step and state.status == "running":
             state.status = "paused"
-            self.ledger.tell("paused", "at the end of the step, as asked")
+            self.accounting.emit("paused", "at the end of the step, as asked")
         elif state.pause_after_step and state.status == "tripped":
             state.pause_after_ack = True
         state.pause_after_step = False
@@ -154,9 +156,9 @@ class Machine:
 
     def adopt(self, program: Program) -> None:
         """Go on under an edited program, in which the state has been placed already."""
-        self.program = self.ledger.program = program
-        self.interlocks = Interlocks(program.limits, self.abilities, self.state.guard)
-        before, after = self._stage, self._staged()
+        self.program = self.accounting.program = program
+        self.interlocks = Interlocks(program.limits, self.capabilities, self.state.guard)
+        before, after = self._active, self._active_phase()
         if before is None or after is None:
             return
         old, new = ((repr(each.step.phases), each.step.until, each.step.chamber) for each in (before, after))
@@ -166,42 +168,42 @@ class Machine:
             self.interrupt("amended")
 
     def _gate(self, reading: Reading, may_start: bool, flowing: bool) -> None:
-        state, stage = self.state, self._stage
+        state, active = self.state, self._active
         if state.position < 0:
             self.end_step("")
             return
-        adopting = stage is not None and stage.progress.firmware_phase and reading.firmware_phase
+        adopting = active is not None and active.progress.firmware_phase and reading.firmware_phase
         if not may_start or (flowing and not adopting):
             return
-        if stage is None:
+        if active is None:
             state.status = "finished"
-            self.ledger.tell("finished", f"{state.steps} steps")
+            self.accounting.emit("finished", f"{state.steps} steps")
             return
         state.chamber_degc, self._heating = self.wanted.chamber_degc, True
-        if not stage.progress.duration_s:
-            stage.progress.started = state.time
-        self.ledger.sample_end_of_hold(stage.progress)
-        if stage.step.prompt:
-            self.ledger.tell("operator", f"{stage.step.prompt} (then give `resume`)")
-        if stage.step.phases:
+        if not active.progress.duration_s:
+            active.progress.started = state.time
+        self.accounting.sample_end_of_hold(active.progress)
+        if active.step.prompt:
+            self.accounting.emit("operator", f"{active.step.prompt} (then give `resume`)")
+        if active.step.phases:
             self._enter(reading)
         else:
             self.end_step("done")
 
     def _enter(self, reading: Reading) -> None:
         """Go live in the first phase, from the present one on, whose end does not hold already."""
-        assert self._stage is not None
-        step, progress, skipped_by = self._stage.step, self._stage.progress, ""
+        assert self._active is not None
+        step, progress, skipped_by = self._active.step, self._active.progress, ""
         if progress.firmware_phase == "recharge" and not (progress.phase or reading.firmware_phase):
             progress.next_phase()  # the program is lost, and to start it again would discharge once more
         while progress.phase < len(step.phases):
-            stage = self._stage = Stage(self.program, step, progress, self.abilities)
-            end = stage.ends.met(self.state, progress, reading, 0.0, 0.0)
-            if end is None and stage.discharges and self.violation is not None:
+            active = self._active = ActivePhase(self.program, step, progress, self.capabilities)
+            end = active.ends.met(self.state, progress, reading, 0.0, 0.0)
+            if end is None and active.discharges and self.violation is not None:
                 end = self.violation.cause, True
             if end is None:
                 self.live = True
-                self._take += 1
+                self._activation += 1
                 self.interlocks.switched(reading.current_a)
                 return
             skipped_by, whole = end
@@ -213,41 +215,43 @@ class Machine:
             progress.flag("already_met")
         self.end_step(progress.ended_by or skipped_by)
 
-    def _run(self, stage: Stage, reading: Reading, dt: float) -> None:
-        step, progress = stage.step, stage.progress
-        if stage.on_s <= dt:
-            self.ledger.sample(progress)
+    def _run(self, active: ActivePhase, reading: Reading, dt: float) -> None:
+        step, progress = active.step, active.progress
+        if active.on_s <= dt:
+            self.accounting.sample(progress)
         else:
-            self.ledger.sample_if_due(progress, step.sample_every_s - (dt if dt < 1 else 1) / 2)
-        if stage.recorder is not None:
-            stage.recorder.add(progress.phase_s, reading)
-        end = stage.ends.met(self.state, progress, reading, dt, stage.on_s)
-        if end is None and stage.drive is not None:
-            if stage.drive.firmware is not None:
-                end = self._follow_firmware(stage, reading.firmware_phase)
+            self.accounting.sample_if_due(progress, step.sample_every_s - (dt if dt < 1 else 1) / 2)
+        if active.recorder is not None:
+            active.recorder.add(progress.phase_s, reading)
+        end = active.ends.met(self.state, progress, reading, dt, active.on_s)
+        if end is None and active.drive is not None:
+            if active.drive.firmware is not None:
+                end = self._follow_firmware(active, reading.firmware_phase)
             elif self.violation is not None:
                 end = self.violation.cause, True
-            elif reading.cut_off and stage.discharges:
+            elif reading.cut_off and active.discharges:
                 end = "device_cutoff", True
-            elif isinstance(stage.shape, Prbs):
-                end = self._follow_sequence(stage, stage.shape, reading)
+            elif isinstance(active.shape, Prbs):
+                end = self._follow_sequence(active, active.shape, reading)
         if end is not None:
-            self._end_phase(stage, reading, *end)
-        elif stage.time_to_timeout_s() <= 1e-6:
+            self._end_phase(active, reading, *end)
+        elif active.time_to_timeout_s() <= 1e-6:
             self.trip("timeout", f"the {step.kind} at line {step.line} has not ended in {step.timeout_s:g} s")
 
-    def _end_phase(self, stage: Stage, reading: Reading, ended_by: str, whole: bool) -> None:
-        progress = stage.progress
-        if stage.phase.record_s is not None:
+    def _end_phase(self, active: ActivePhase, reading: Reading, ended_by: str, whole: bool) -> None:
+        progress = active.progress
+        if active.phase.record_s is not None:
             complete = not whole and ended_by in ("time", "sequence")
             if not complete:
                 progress.flag("cut_short")
-            if capture := stage.recorder.capture() if stage.recorder else reading.capture:
-                if complete and (problem := shapes.shortfall(capture, stage.drive, self.outputs.ceiling_v)):
+            if capture := active.recorder.capture() if active.recorder else reading.capture:
+                if complete and (problem := shapes.shortfall(capture, active.drive, self.outputs.ceiling_v)):
                     self.trip("current", problem)
                     return
-                self.ledger.keep(progress, capture, complete and progress.phase == len(stage.step.phases) - 1)
-        if stage.has_filled(reading, self.outputs.ceiling_v):
+                self.accounting.keep(
+                    progress, capture, complete and progress.phase == len(active.step.phases) - 1
+                )
+        if active.has_filled(reading, self.outputs.ceiling_v):
             self.state.depth_ah = 0.0  # so that errors of counting do not pile up over months
         progress.ended_by = ended_by
         if whole:
@@ -256,9 +260,9 @@ class Machine:
             progress.next_phase()
             self._enter(reading)
 
-    def _follow_sequence(self, stage: Stage, sequence: Prbs, reading: Reading) -> End | None:
-        progress, ceiling = stage.progress, self.outputs.ceiling_v or math.inf
-        if reading.capture if stage.in_hardware else progress.phase_s >= sequence.duration_s - 1e-6:
+    def _follow_sequence(self, active: ActivePhase, sequence: Prbs, reading: Reading) -> End | None:
+        progress, ceiling = active.progress, self.outputs.ceiling_v or math.inf
+        if reading.capture if active.in_hardware else progress.phase_s >= sequence.duration_s - 1e-6:
             return "sequence", False
         if reading.current_a > self.interlocks.zero_a and reading.voltage_v > ceiling * CEILING_OVERSHOOT:
             progress.flag("ceiling")
@@ -271,30 +275,32 @@ class Machine:
             self.trip("capture", f"the DAQ has not finished the {sequence.clock_hz:g} Hz sequence in time")
         return None
 
-    def _follow_firmware(self, stage: Stage, phase: str) -> End | None:
+    def _follow_firmware(self, active: ActivePhase, phase: str) -> End | None:
         if self.violation is not None:
             self.trip(self.violation.cause, self.violation.detail + ", and the cycler goes on discharging")
         elif phase == "done":
             return "firmware", True
-        elif phase and phase != stage.progress.firmware_phase:
-            stage.progress = self.ledger.split(stage.step, stage.progress, phase)
+        elif phase and phase != active.progress.firmware_phase:
+            active.progress = self.accounting.split(active.step, active.progress, phase)
         return None
 
-    def _staged(self) -> Stage | None:
+    def _active_phase(self) -> ActivePhase | None:
         if self.state.step is None:
             return None
         step = self.program.instructions[self.state.position]
         assert isinstance(step, Step)
-        return Stage(self.program, step, self.state.step, self.abilities)
+        return ActivePhase(self.program, step, self.state.step, self.capabilities)
 
     def _to_gate(self) -> None:
-        self.live, self._stage = False, self._staged()
+        self.live, self._active = False, self._active_phase()
         self._refresh()
 
     def _refresh(self) -> None:
-        stage, now = self._stage, self.outputs
-        if self.live and stage is not None and stage.drive is not None:
-            self.outputs = stage.outputs(now, self.ledger.reading, self.state.chamber_degc, self._take)
+        active, now = self._active, self.outputs
+        if self.live and active is not None and active.drive is not None:
+            self.outputs = active.outputs(
+                now, self.accounting.reading, self.state.chamber_degc, self._activation
+            )
             return
         self._heating = self._heating and (self.live or not self.halted)
         chamber = self.state.chamber_degc if self._heating else None

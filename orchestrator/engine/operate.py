@@ -59,7 +59,7 @@ def abort(machine: Machine) -> str:
 def acknowledge(machine: Machine) -> str:
     _need(machine, "tripped")
     state = machine.state
-    if machine.waiting == "instruments" or math.isnan(machine.ledger.reading.voltage_v):
+    if machine.waiting == "instruments" or math.isnan(machine.accounting.reading.voltage_v):
         raise Failure("the cause persists: there is no valid reading from the instruments")
     if machine.violation and machine.violation.trips:
         # A battery that collapsed at rest stays flat until charged, so that alone must not hold the run.
@@ -112,11 +112,11 @@ def record_gap(
         amps += [limit for drive in drives for limit in (drive.low_a, drive.high_a)]
     most_a = max((abs(each) for each in amps if math.isfinite(each)), default=0.0)
     worked = most_a > machine.interlocks.zero_a
-    unseen_ah = max(most_a * worked, machine.abilities.power_up_a * power_cut) * seconds / 3600
+    unseen_ah = max(most_a * worked, machine.capabilities.power_up_a * power_cut) * seconds / 3600
     ended = machine.live and found.cut_off
-    machine.ledger.late_s = 0.0  # the event is dated where the gap begins
+    machine.accounting.late_s = 0.0  # the event is dated where the gap begins
     machine.interrupt("gap")
-    machine.ledger.tell(
+    machine.accounting.emit(
         "gap",
         f"no readings for {seconds:.0f} s ({why}); up to {unseen_ah:.3f} Ah may have moved uncounted; "
         f"{state.current_a:.2f} A flowed before it{after}",

@@ -4,7 +4,7 @@ from bisect import bisect_right
 
 import numpy as np
 
-from orchestrator.model.excitation import Capture, Prbs, Shape, Table
+from orchestrator.model.excitation import Capture, Prbs, Shape, Tabulated
 from orchestrator.model.program import Drive
 from orchestrator.model.signals import Reading
 
@@ -31,7 +31,7 @@ def next_edge_s(shape: Shape, time_s: float) -> float:
     """How long until the current next jumps, so that a poll can land there."""
     if isinstance(shape, Prbs):
         return (int(time_s * shape.clock_hz + 1e-6) + 1) / shape.clock_hz - time_s
-    if isinstance(shape, Table) and (index := bisect_right(shape.times_s, time_s + 1e-6)) < len(
+    if isinstance(shape, Tabulated) and (index := bisect_right(shape.times_s, time_s + 1e-6)) < len(
         shape.times_s
     ):
         return shape.times_s[index] - time_s

@@ -22,7 +22,7 @@ from orchestrator.importers.capacities import read_capacities
 from orchestrator.importers.columns import conversion
 from orchestrator.importers.logs import read_log
 from orchestrator.importers.printing import Answer, aligned
-from orchestrator.importers.source import Hints, Source
+from orchestrator.importers.source import Hints, SourceFile
 from orchestrator.importers.spectra import read_spectrum
 from orchestrator.model.excitation import Floats
 
@@ -73,7 +73,7 @@ def capacity(path: Path, hints: Hints, rest_a: float | None) -> Answer:
     return Answer(data, lines, [source])
 
 
-def _note_doubts(log: Log, direction: Floats, source: Source) -> None:
+def _note_doubts(log: Log, direction: Floats, source: SourceFile) -> None:
     step, size = np.diff(log.time_s), np.abs(log.current_a)
     if len(silent := gaps(log, direction)):
         source.notes.append(
@@ -224,7 +224,7 @@ def identify(
     return Answer(data, lines, [source for _, source in read])
 
 
-def _discharge(path: Path, hints: Hints, cells: int, degc: float) -> tuple[ceraolo.Discharge, Source]:
+def _discharge(path: Path, hints: Hints, cells: int, degc: float) -> tuple[ceraolo.DischargeLog, SourceFile]:
     log, source = read_log(path, hints, temperature=True)
     with source.blamed():
         discharge = ceraolo.discharge_of(log, cells, degc)

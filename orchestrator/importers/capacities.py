@@ -10,7 +10,7 @@ import numpy as np
 from orchestrator.analysis.capacity import full_discharges, legs
 from orchestrator.errors import BadInput
 from orchestrator.importers.logs import LOG, read_log
-from orchestrator.importers.source import Hints, Source, Table
+from orchestrator.importers.source import Hints, ParsedTable, SourceFile
 from orchestrator.importers.table import read_table
 from orchestrator.model.excitation import Floats
 
@@ -18,7 +18,7 @@ FADE = ("cycle", "capacity")
 MAX_CYCLE = 1e9
 
 
-def read_capacities(path: Path, hints: Hints) -> tuple[Floats, Floats, Source]:
+def read_capacities(path: Path, hints: Hints) -> tuple[Floats, Floats, SourceFile]:
     """Rising cycle numbers, and the capacity of each in Ah."""
     table = read_table(path, [FADE, LOG], LOG[2:], hints)
     if not table.source.rows and table.source.columns.get("cycle") == "cycle" and not hints.columns:
@@ -50,7 +50,7 @@ def _mostly_repeats(cycle: Floats) -> bool:
     return bool((np.diff(cycle) == 0).sum() > len(cycle) / 2)
 
 
-def _count_on(table: Table) -> None:
+def _count_on(table: ParsedTable) -> None:
     """Cycle numbers repeat. That is a counter that restarted only if the capacity carries on where it was."""
     cycle, capacity = table.values["cycle"], table.values["capacity"]
     step = np.diff(cycle, prepend=-1)
@@ -71,7 +71,7 @@ def _count_on(table: Table) -> None:
     )
 
 
-def _of_log(path: Path, hints: Hints) -> tuple[Floats, Floats, Source]:
+def _of_log(path: Path, hints: Hints) -> tuple[Floats, Floats, SourceFile]:
     log, source = read_log(path, hints)
     discharges = [leg for leg in legs(log) if not leg.charging]
     if not discharges:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from orchestrator.analysis.capacity import Log, positive_charges
-from orchestrator.importers.source import Hints, Source, Table
+from orchestrator.importers.source import Hints, ParsedTable, SourceFile
 from orchestrator.importers.table import read_table
 
 LOG = ("time", "voltage", "current")
@@ -15,7 +15,7 @@ CALENDAR_S = 5e8  # a later time is a date, and not the time since a test began
 _BDF_CURRENT = ("Current / A", "current_ampere")
 
 
-def read_log(path: Path, hints: Hints, temperature: bool = False) -> tuple[Log, Source]:
+def read_log(path: Path, hints: Hints, temperature: bool = False) -> tuple[Log, SourceFile]:
     """Time is counted from the first row."""
     table = read_table(path, [LOG], ["state", "temperature"] if temperature else ["state"], hints)
     table.require(3)
@@ -44,7 +44,7 @@ def read_log(path: Path, hints: Hints, temperature: bool = False) -> tuple[Log, 
     return Log(time - time[0], voltage, current, filled), table.source
 
 
-def _check_plausible(table: Table, path: Path) -> None:
+def _check_plausible(table: ParsedTable, path: Path) -> None:
     """Refuse where what was assumed of the columns or their units is probably wrong."""
     source, time, voltage = table.source, table.values["time"], table.values["voltage"]
     if ".tvi" in path.name.lower() and table.guessed:
@@ -69,7 +69,7 @@ def _check_plausible(table: Table, path: Path) -> None:
             )
 
 
-def _sign(table: Table, stated: str | None, path: Path) -> tuple[str, str]:
+def _sign(table: ParsedTable, stated: str | None, path: Path) -> tuple[str, str]:
     """What positive current does in the file, and how that is known."""
     charges = positive_charges(table.values["voltage"], table.values["current"])
     seen = None if charges is None else "charge" if charges else "discharge"
@@ -91,7 +91,7 @@ def _sign(table: Table, stated: str | None, path: Path) -> tuple[str, str]:
     )
 
 
-def _put_in_order(table: Table) -> None:
+def _put_in_order(table: ParsedTable) -> None:
     """Sort rows that are only out of order. Where the clock itself went back, sorting would shuffle two
     stretches of the test together, so the later one is joined on instead."""
     notes, step = table.source.notes, np.diff(table.values["time"])
@@ -118,7 +118,7 @@ def _put_in_order(table: Table) -> None:
         table.take(np.argsort(time, kind="stable"))
 
 
-def _join_restarts(table: Table, usual: float) -> None:
+def _join_restarts(table: ParsedTable, usual: float) -> None:
     time = table.values["time"]
     step = np.diff(time, prepend=time[0])
     restarts = np.flatnonzero(step < -3 * usual)
@@ -138,7 +138,7 @@ def _join_restarts(table: Table, usual: float) -> None:
     )
 
 
-def _note_summer_time(table: Table) -> None:
+def _note_summer_time(table: ParsedTable) -> None:
     """A clock that is put forward cannot be told from an hour's silence, so the user must judge."""
     time = table.values["time"]
     step = np.diff(time)
@@ -151,6 +151,6 @@ def _note_summer_time(table: Table) -> None:
         )
 
 
-def _where(table: Table, rows: NDArray[np.intp]) -> str:
+def _where(table: ParsedTable, rows: NDArray[np.intp]) -> str:
     often = f"{len(rows)} times, first " * (len(rows) > 1)
     return f"{often}at line {table.lines[rows[0]]}"

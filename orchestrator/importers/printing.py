@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from orchestrator.importers.source import Source
+from orchestrator.importers.source import SourceFile
 from orchestrator.results.formatting import strict_json
 
 
@@ -12,7 +12,7 @@ from orchestrator.results.formatting import strict_json
 class Answer:
     data: dict[str, Any]
     lines: Sequence[str]
-    sources: Sequence[Source]
+    sources: Sequence[SourceFile]
 
     def json(self) -> str:
         return strict_json(self.data)
@@ -32,7 +32,7 @@ def aligned(header: Sequence[str], rows: Sequence[Sequence[str | float]]) -> lis
     ]
 
 
-def _how_read(source: Source) -> str:
+def _how_read(source: SourceFile) -> str:
     columns = ", ".join(f"{quantity} = {heading}" for quantity, heading in source.columns.items())
     said = [f"Columns: {columns}."]
     if source.assumed_units:

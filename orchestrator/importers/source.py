@@ -28,7 +28,7 @@ class Dropped:
 
 
 @dataclass
-class Source:
+class SourceFile:
     """How a file was read."""
 
     file: str
@@ -54,8 +54,8 @@ class Source:
 
 
 @dataclass
-class Table:
-    source: Source
+class ParsedTable:
+    source: SourceFile
     lines: NDArray[np.intp]
     values: dict[str, Floats]
     guessed: bool  # nothing names the columns, so they were taken in their usual order

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from orchestrator.importers.source import Hints, Source, Table
+from orchestrator.importers.source import Hints, ParsedTable, SourceFile
 from orchestrator.importers.table import read_table
 from orchestrator.model.excitation import Floats
 
@@ -14,7 +14,7 @@ FORMS = (("frequency", "real", "imag"), ("frequency", "magnitude", "phase"))
 
 def read_spectrum(
     path: Path, hints: Hints, number: int | None = None
-) -> tuple[Floats, NDArray[np.complex128], Source]:
+) -> tuple[Floats, NDArray[np.complex128], SourceFile]:
     """Rising frequencies and their impedances. Of several spectra in a file, `number` picks one, from 1."""
     table = read_table(path, FORMS, ["sweep"], hints)
     source = table.source
@@ -54,7 +54,7 @@ def read_spectrum(
     return frequency, real + 1j * imag, source
 
 
-def _sweeps(table: Table) -> list[NDArray[np.intp]]:
+def _sweeps(table: ParsedTable) -> list[NDArray[np.intp]]:
     """The rows of each spectrum. A new one starts where the step column changes, where the frequency
     comes back to the one it began with, or where an orderly sweep flies back over most of its range."""
     decade = np.log10(table.values["frequency"])
@@ -78,7 +78,7 @@ def _sweeps(table: Table) -> list[NDArray[np.intp]]:
     return sweeps
 
 
-def _describe(table: Table, rows: NDArray[np.intp]) -> str:
+def _describe(table: ParsedTable, rows: NDArray[np.intp]) -> str:
     name = (
         f"{table.source.columns['sweep']} {table.values['sweep'][rows[0]]:g}, "
         if "sweep" in table.values

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from orchestrator.errors import BadInput
 from orchestrator.importers import cells, columns, layout
 from orchestrator.importers.columns import QUANTITIES, Heading
-from orchestrator.importers.source import Hints, Source, Table
+from orchestrator.importers.source import Hints, ParsedTable, SourceFile
 from orchestrator.model.excitation import Floats
 
 Row = tuple[int, list[str]]
@@ -26,9 +26,11 @@ SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _recognise = lru_cache(4096)(columns.recognise)
 
 
-def read_table(path: Path, forms: Sequence[Sequence[str]], optional: Sequence[str], hints: Hints) -> Table:
+def read_table(
+    path: Path, forms: Sequence[Sequence[str]], optional: Sequence[str], hints: Hints
+) -> ParsedTable:
     """The columns of the first of `forms` that the file has, and those of `optional`, which may hold NaN."""
-    source = Source(str(path))
+    source = SourceFile(str(path))
     wanted = list(dict.fromkeys([*chain(*forms), *optional]))
     for quantity in [*hints.columns, *hints.units]:
         if quantity not in wanted:
@@ -78,7 +80,7 @@ def read_table(path: Path, forms: Sequence[Sequence[str]], optional: Sequence[st
                 "a second table with another header starts here; give each its own file", line
             )
 
-    table = Table(
+    table = ParsedTable(
         source, numbers.astype(np.intp), dict(zip(places, read, strict=True)), not (header or hints.columns)
     )
     source.rows = len(numbers)
@@ -137,7 +139,7 @@ def _candidates(quantity: str, header: list[str], hints: Hints, by_number: bool 
 
 
 def _places(
-    source: Source,
+    source: SourceFile,
     found: layout.Layout,
     width: int,
     form: Sequence[str],
@@ -173,7 +175,7 @@ def _states_units(row: list[str], places: dict[str, int]) -> bool:
 
 
 def _parsers(
-    source: Source, sample: dict[str, list[str]], separator: str, milli: bool, hints: Hints
+    source: SourceFile, sample: dict[str, list[str]], separator: str, milli: bool, hints: Hints
 ) -> dict[str, Parser]:
     numeric = {q: column for q, column in sample.items() if q != "state" and not cells.is_clock(column)}
     marks = {q: cells.decimal_mark(column[:: 1 + len(column) // 1000]) for q, column in numeric.items()}
@@ -203,7 +205,7 @@ def _parsers(
 
 
 def _scale(
-    source: Source, line: int, quantity: str, heading: str, under: str, hints: Hints
+    source: SourceFile, line: int, quantity: str, heading: str, under: str, hints: Hints
 ) -> tuple[float, float]:
     units = list(QUANTITIES[quantity].units)
     said = _recognise(quantity, heading) or Heading(0, columns.split_unit(quantity, heading[:80])[1], False)
@@ -223,7 +225,7 @@ def _scale(
     return (-scale[0], scale[1]) if said.negated or given.startswith("-") else scale
 
 
-def _misshapen(table: Table, length: Floats, used: Floats, width: int) -> NDArray[np.bool_]:
+def _misshapen(table: ParsedTable, length: Floats, used: Floats, width: int) -> NDArray[np.bool_]:
     """Rows whose cells may have slipped sideways: longer than the header, or short as few others are."""
     long = used > width
     if long.mean() > 0.5:
@@ -239,7 +241,7 @@ def _misshapen(table: Table, length: Floats, used: Floats, width: int) -> NDArra
 
 
 def _drop_flawed(
-    table: Table, form: Sequence[str], misshapen: NDArray[np.bool_], bad: NDArray[np.bool_]
+    table: ParsedTable, form: Sequence[str], misshapen: NDArray[np.bool_], bad: NDArray[np.bool_]
 ) -> None:
     table.drop(bad, "text where a number belongs")
     table.drop(misshapen[~bad], "too many or too few cells")

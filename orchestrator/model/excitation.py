@@ -70,7 +70,7 @@ class Tones:
 
 
 @dataclass(frozen=True)
-class Table:
+class Tabulated:
     """Each current holds from its time until the next. The first time is 0."""
 
     times_s: tuple[float, ...]
@@ -91,12 +91,13 @@ class Load:
         return -self.power_w / max(voltage_v, 1e-3) - self.conductance_s * voltage_v
 
 
-Shape = Prbs | Tones | Table | Load
-SHAPES: dict[str, type[Shape]] = {"prbs": Prbs, "tones": Tones, "table": Table, "load": Load}
+Shape = Prbs | Tones | Tabulated | Load
+SHAPES: dict[str, type[Shape]] = {"prbs": Prbs, "tones": Tones, "table": Tabulated, "load": Load}
 
 
 def shape_to_json(shape: Shape) -> dict[str, Any]:
-    return {"shape": type(shape).__name__.lower(), **asdict(shape)}
+    name = next(name for name, kind in SHAPES.items() if isinstance(shape, kind))
+    return {"shape": name, **asdict(shape)}
 
 
 def shape_from_json(stored: dict[str, Any]) -> Shape:

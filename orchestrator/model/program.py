@@ -147,7 +147,7 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Source:
+class CampaignSource:
     """All that a program is compiled from. A run stores it, so resuming needs no file."""
 
     name: str  # of the file, for messages
@@ -159,7 +159,7 @@ class Source:
 @dataclass(frozen=True, eq=False)
 class Program:
     name: str
-    source: Source
+    source: CampaignSource
     battery: Battery
     limits: Limits
     instructions: tuple[Instruction, ...]

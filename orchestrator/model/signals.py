@@ -29,14 +29,14 @@ class Outputs(NamedTuple):
     current_a: float = 0.0  # now; a bench that plays the drive's sequence in hardware ignores it
     ceiling_v: float | None = None  # the drive's ceiling at the battery's present temperature
     chamber_degc: float | None = None  # None is off
-    take: int = 0  # a new number starts the drive's sequence or firmware from its beginning
+    activation: int = 0  # a new number starts the drive's sequence or firmware from its beginning
 
 
 OFF = Outputs()
 
 
 @dataclass(frozen=True)
-class Abilities:
+class Capabilities:
     """What the engine must know about a bench."""
 
     plays_sequences: bool  # a DAQ plays and captures PRBS; otherwise the engine does, poll by poll

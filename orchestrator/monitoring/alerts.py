@@ -8,7 +8,7 @@ from typing import Any
 
 from sqlalchemy import Engine
 
-from orchestrator.control.periodic import Complaint
+from orchestrator.control.periodic import ThrottledLog
 from orchestrator.control.view import View
 from orchestrator.errors import BadInput, Failure
 from orchestrator.store.outbox import Outbox
@@ -41,7 +41,7 @@ class Alerts:
         database_failure: Callable[[], str],
     ) -> None:
         self._targets = [
-            (_target(url, n), Complaint(f"entry {n} of `alerts`")) for n, url in enumerate(urls, 1)
+            (_target(url, n), ThrottledLog(f"entry {n} of `alerts`")) for n, url in enumerate(urls, 1)
         ]
         self._station, self._views, self._stalled = station, views, stalled
         self._database_failure = database_failure

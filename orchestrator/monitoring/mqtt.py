@@ -21,7 +21,7 @@ import aiomqtt
 from sqlalchemy import Engine
 from sqlalchemy.exc import SQLAlchemyError
 
-from orchestrator.control.periodic import Complaint
+from orchestrator.control.periodic import ThrottledLog
 from orchestrator.control.view import View
 from orchestrator.errors import BadInput, reason
 from orchestrator.store.outbox import Outbox
@@ -75,8 +75,8 @@ class Publisher:
         self._availability = f"{self._root}/availability"
         self._outbox = Outbox(engine, station, "published")
         self._closing = threading.Event()
-        self._link = Complaint(f"MQTT broker {broker.host}:{broker.port}")
-        self._database = Complaint("events for MQTT")
+        self._link = ThrottledLog(f"MQTT broker {broker.host}:{broker.port}")
+        self._database = ThrottledLog("events for MQTT")
         self._thread = threading.Thread(target=self._work, name="mqtt", daemon=True)
         self._retry_s = EVERY_S
 

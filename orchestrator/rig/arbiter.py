@@ -8,7 +8,7 @@ from collections.abc import Mapping
 Needs = Mapping[str, float | str | None]
 
 
-class Turns:
+class Arbiter:
     """A channel gets all it needs or holds nothing, so there is no deadlock. First come, first served."""
 
     def __init__(self) -> None:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from functools import partial
 
 from orchestrator.model.program import Drive
-from orchestrator.model.signals import Abilities, Outputs, Reading
-from orchestrator.rig.arbiter import Turns
+from orchestrator.model.signals import Capabilities, Outputs, Reading
+from orchestrator.rig.arbiter import Arbiter
 from orchestrator.rig.instrument import Instrument, switch_off
 from orchestrator.rig.merge import merge
 from orchestrator.rig.modbus.device import ModbusDevice
@@ -20,10 +20,10 @@ Jobs = dict[str, Callable[[], object]]
 class WiredBench:
     """It writes only what changes, and trusts nothing after a failure or a drift."""
 
-    def __init__(self, wiring: Wiring, turns: Turns) -> None:
-        self._wiring, self._turns, self._name = wiring, turns, wiring.channel
+    def __init__(self, wiring: Wiring, arbiter: Arbiter) -> None:
+        self._wiring, self._arbiter, self._name = wiring, arbiter, wiring.channel
         self._fixed = wiring.fixed
-        self.abilities = Abilities(
+        self.capabilities = Capabilities(
             plays_sequences=any(each.plays for each in wiring.instruments),
             current_noise_a=max(each.device.current_noise_a for each in wiring.instruments),
             power_up_a=sum(
@@ -85,7 +85,7 @@ class WiredBench:
             needs |= {
                 leg.instrument.name: self._name for leg in route.legs if leg.instrument not in self._fixed
             }
-        if wait := self._turns.claim(self._name, needs):
+        if wait := self._arbiter.claim(self._name, needs):
             self._heat = math.nan  # a mate may change it meanwhile
         return wait
 
@@ -94,7 +94,9 @@ class WiredBench:
         route = self._route(drive) if drive else None
         firmware = bool(drive and drive.firmware)
         if not self._sources_known:
-            running = self._delivered and self._delivered.drive and self._delivered.take == outputs.take
+            running = (
+                self._delivered and self._delivered.drive and self._delivered.activation == outputs.activation
+            )
             if live := switch_off(self._source_jobs(firmware and bool(self._following or running))):
                 raise DeviceError("; ".join(live))
             self._all_off()
@@ -110,7 +112,7 @@ class WiredBench:
             self._set_heat(outputs.chamber_degc)
 
     def safe(self, keep_firmware: bool = False) -> list[str]:
-        self._turns.release(self._name)
+        self._arbiter.release(self._name)
         jobs = self._source_jobs(keep_firmware)
         if self._heater and self._heater.name not in jobs:
             jobs[self._heater.name] = self._leave_chamber
@@ -143,7 +145,7 @@ class WiredBench:
             share = self._taper.share if self._taper else 1.0
             current_a = 0.0 if leg.instrument.plays else outputs.current_a * share
             ceiling_v = None if leg.drive.ceiling_v is None else outputs.ceiling_v
-            outputs = Outputs(leg.drive, current_a, ceiling_v, None, outputs.take)
+            outputs = Outputs(leg.drive, current_a, ceiling_v, None, outputs.activation)
         self._sources_known = False  # until all of this has worked
         if self._leg and not (leg and leg.supply is self._leg.supply):
             self._break(self._leg)
@@ -160,13 +162,13 @@ class WiredBench:
         if self._borrowed:
             self._wiring.contacts[self._borrowed.name].open()
         self._leg = self._delivered = self._borrowed = None
-        self._turns.wire(self._name, None)
+        self._arbiter.wire(self._name, None)
 
     def _connect(self, source: Instrument) -> None:
         """The contact closes with the source off, and only once it is seen to be on no other battery."""
-        if self._name not in self._turns.holders(source.name):
+        if self._name not in self._arbiter.holders(source.name):
             raise DeviceError(f"{source.name}: channel {self._name} has not claimed it")
-        self._turns.wire(self._name, source.name)
+        self._arbiter.wire(self._name, source.name)
         self._borrowed = source
         source.use(source.device.off)
         self._returns[source] = source.returns
@@ -203,14 +205,14 @@ class WiredBench:
         return jobs
 
     def _off_unless_taken(self, source: Instrument) -> None:
-        if not self._turns.taken(source.name, self._name):  # asked first, so as not to wait on its user
+        if not self._arbiter.taken(source.name, self._name):  # asked first, so as not to wait on its user
             with source.lock:
-                if not self._turns.taken(source.name, self._name):
+                if not self._arbiter.taken(source.name, self._name):
                     source.device.off()
 
     def _all_off(self) -> None:
         self._leg = self._delivered = self._taper = self._borrowed = None
-        self._turns.wire(self._name, None)
+        self._arbiter.wire(self._name, None)
         self._heat = math.nan
 
     def _set_heat(self, degc: float | None) -> None:
@@ -219,7 +221,7 @@ class WiredBench:
             if degc is not None:
                 raise DeviceError(f"channel {self._name} has no chamber")
             return
-        if self._wiring.mates and (self._name, degc) not in self._turns.holders(chamber.name).items():
+        if self._wiring.mates and (self._name, degc) not in self._arbiter.holders(chamber.name).items():
             self._heat = math.nan
             self._leave_chamber()
         elif self._heat != degc:
@@ -237,5 +239,5 @@ class WiredBench:
                 self._heater.device.off()
 
     def _heated_for_others(self) -> bool:
-        holders = self._turns.holders(self._wiring.chamber.name) if self._wiring.chamber else {}
+        holders = self._arbiter.holders(self._wiring.chamber.name) if self._wiring.chamber else {}
         return self._name not in holders and any(degc is not None for degc in holders.values())

@@ -46,7 +46,7 @@ class Relay(Strict):
     relay: str
 
 
-class Channel(Strict):
+class ChannelEntry(Strict):
     name: Name
     devices: list[str] = Field(min_length=1)
     relays: dict[str, Relay] = Field(default_factory=dict)  # by the name of the source
@@ -60,11 +60,11 @@ class _Layout(Strict):
     devices: dict[Name, Annotated[DeviceOptions, PlainValidator(_device)]] = Field(
         min_length=1, max_length=256
     )
-    channels: list[Channel] = Field(min_length=1, max_length=256)
+    channels: list[ChannelEntry] = Field(min_length=1, max_length=256)
 
 
 @dataclass(frozen=True)
-class Profile:
+class ProfileFile:
     name: str  # of its file, for messages
     text: str
 
@@ -77,12 +77,12 @@ class RigFile:
     speed: float  # of the emulators' clock
     reconnect_within_s: float
     devices: Mapping[str, DeviceOptions]
-    channels: tuple[Channel, ...]
-    profiles: Mapping[str, Profile]  # by device
+    channels: tuple[ChannelEntry, ...]
+    profiles: Mapping[str, ProfileFile]  # by device
     maps: Mapping[str, RegisterMap]  # by Modbus device
     document: Document[object]
 
-    def channel(self, name: str) -> Channel:
+    def channel(self, name: str) -> ChannelEntry:
         """Raises BadInput."""
         channels = {each.name: each for each in self.channels}
         if name not in channels:
@@ -133,7 +133,7 @@ def placed(error: BadInput, document: Document[object], device: str) -> list[Pro
     ]
 
 
-def _profile(name: str, folder: Path | None) -> Profile:
+def _profile(name: str, folder: Path | None) -> ProfileFile:
     shipped = {path.stem: path for path in sorted(PROFILES.glob("*.yaml"))}
     if name.lower() in shipped:
         path = shipped[name.lower()]
@@ -143,7 +143,7 @@ def _profile(name: str, folder: Path | None) -> Profile:
         raise BadInput(f"there is no folder in which to look for {shown(name)}; give its whole path")
     else:
         path = (folder or Path()) / name
-    return Profile(str(path), read_text(path, MAX_BYTES))
+    return ProfileFile(str(path), read_text(path, MAX_BYTES))
 
 
 def _device_mistakes(layout: _Layout, maps: Mapping[str, RegisterMap]) -> Mistakes:

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from orchestrator.model.signals import Reading
 from orchestrator.rig.instrument import Instrument
 from orchestrator.rig.modbus.device import ModbusDevice
-from orchestrator.rig.protocols import Measured
+from orchestrator.rig.protocols import DeviceReading
 
 GAIN_ERROR = 0.02  # by which two honest ammeters may differ
-IDLE = Measured()
+IDLE = DeviceReading()
 
 
 def merge(
-    everything: Mapping[Instrument, Measured], borrowed: Instrument | None, active: Instrument | None
+    everything: Mapping[Instrument, DeviceReading], borrowed: Instrument | None, active: Instrument | None
 ) -> Reading:
     """In the rig file's order, where the first sensor of each kind counts. `borrowed` is behind a relay."""
     voltage_v = battery_degc = chamber_degc = None
@@ -47,7 +47,7 @@ def merge(
     )
 
 
-def _current(everything: Mapping[Instrument, Measured], active: Instrument | None) -> float:
+def _current(everything: Mapping[Instrument, DeviceReading], active: Instrument | None) -> float:
     """A cycler's shunt sees every source, coarsely. A bench instrument sees only its own current, finely."""
     shunt, coarse_a, fine_a = None, 0.0, 0.0
     for instrument, each in everything.items():

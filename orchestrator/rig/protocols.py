@@ -6,7 +6,7 @@ from typing import Protocol
 from orchestrator.errors import Failure
 from orchestrator.model.excitation import Capture
 from orchestrator.model.program import Drive
-from orchestrator.model.signals import Abilities, Outputs, Reading
+from orchestrator.model.signals import Capabilities, Outputs, Reading
 
 
 class DeviceError(Failure):
@@ -23,7 +23,7 @@ class Bench(Protocol):
     """One battery and everything wired to it. One thread calls it, and every call returns in bounded time."""
 
     @property
-    def abilities(self) -> Abilities: ...
+    def capabilities(self) -> Capabilities: ...
 
     def identify(self) -> dict[str, Identity]:
         """Who each device says it is. Switches nothing. Raises DeviceError."""
@@ -50,7 +50,7 @@ class Bench(Protocol):
 
 
 @dataclass
-class Measured:
+class DeviceReading:
     """What one device knows at one poll. The bench merges these into a Reading, whose terms they share."""
 
     voltage_v: float | None = None
@@ -107,7 +107,7 @@ class Device(Protocol):
 
     def identify(self) -> Identity: ...
 
-    def read(self) -> Measured: ...
+    def read(self) -> DeviceReading: ...
 
     def probe(self) -> list[tuple[str, str, float | None]]:
         """Name, raw reply and scaled value of all it can read, without changing any setting."""

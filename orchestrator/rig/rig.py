@@ -7,12 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 from orchestrator.errors import BadInput, Problem
 from orchestrator.model.program import Program
 from orchestrator.parsing.document import refuse
-from orchestrator.rig.arbiter import Turns
+from orchestrator.rig.arbiter import Arbiter
 from orchestrator.rig.bench import Jobs, WiredBench
 from orchestrator.rig.file import RigFile, placed
 from orchestrator.rig.instrument import Instrument, at_once, switch_off
 from orchestrator.rig.modbus.device import ModbusDevice
-from orchestrator.rig.modbus.link import Link
+from orchestrator.rig.modbus.link import ModbusLink
 from orchestrator.rig.modbus.options import ModbusOptions
 from orchestrator.rig.probe import Probed, behind_relay, compared, probe
 from orchestrator.rig.protocols import Bench
@@ -29,8 +29,8 @@ class Rig:
         self._wirings = {each.name: wire(rig_file, each, self._instruments) for each in rig_file.channels}
         if mistakes := list(miswired(list(self._wirings.values()))):
             raise refuse(rig_file.document.problem(*each) for each in mistakes)
-        turns = Turns()
-        self._benches = {name: WiredBench(wiring, turns) for name, wiring in self._wirings.items()}
+        arbiter = Arbiter()
+        self._benches = {name: WiredBench(wiring, arbiter) for name, wiring in self._wirings.items()}
 
     def bench(self, channel: str) -> Bench:
         return self._benches[self._wiring(channel).channel]
@@ -82,12 +82,12 @@ class Rig:
 
 def _instruments(rig_file: RigFile, now: Callable[[], float]) -> dict[str, Instrument]:
     instruments: dict[str, Instrument] = {}
-    links: dict[tuple[str, int], Link] = {}
+    links: dict[tuple[str, int], ModbusLink] = {}
     problems: list[Problem] = []
     for name, options in rig_file.devices.items():
         if isinstance(options, ModbusOptions):
             address = options.modbus.address
-            link = links.setdefault(address.wire, Link(address))
+            link = links.setdefault(address.wire, ModbusLink(address))
             instruments[name] = Instrument(ModbusDevice(name, options, rig_file.maps[name], link), now)
             continue
         profile = rig_file.profiles[name]

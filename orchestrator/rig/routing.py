@@ -9,7 +9,7 @@ from orchestrator.model.excitation import Prbs
 from orchestrator.model.program import Drive
 from orchestrator.model.signals import Outputs
 from orchestrator.rig.instrument import Instrument
-from orchestrator.rig.modbus.parts import Program
+from orchestrator.rig.modbus.parts import FirmwareSupply
 from orchestrator.rig.protocols import Supply
 
 FASTEST_POLLED_HZ = 2.0  # four polls a bit leave 125 ms for each, about all that a serial line allows
@@ -67,7 +67,7 @@ def route(drive: Drive, instruments: Sequence[Instrument], highest_v: float) -> 
         (instrument, supply)
         for instrument in instruments
         for supply in instrument.device.supplies
-        if instrument.plays == played and isinstance(supply, Program) == (drive.firmware is not None)
+        if instrument.plays == played and isinstance(supply, FirmwareSupply) == (drive.firmware is not None)
     ]
 
     def first(part: Drive) -> Leg | None:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from orchestrator.errors import Problem
 from orchestrator.model.excitation import Prbs
 from orchestrator.model.program import Drive, Loop, Program, Step
-from orchestrator.rig.file import Channel, Mistakes, Relay, RigFile
+from orchestrator.rig.file import ChannelEntry, Mistakes, Relay, RigFile
 from orchestrator.rig.instrument import Instrument
 from orchestrator.rig.modbus.device import ModbusDevice
-from orchestrator.rig.modbus.parts import Chamber
+from orchestrator.rig.modbus.parts import ModbusChamber
 from orchestrator.rig.routing import Route, route
 
 
@@ -36,13 +36,13 @@ class Contact(NamedTuple):
 class Wiring:
     channel: str
     instruments: tuple[Instrument, ...]  # in the order of the rig file, then the relay modules
-    chambers: tuple[Chamber, ...]  # one at most, in a rig without mistakes
+    chambers: tuple[ModbusChamber, ...]  # one at most, in a rig without mistakes
     mates: tuple[str, ...]  # the other channels in its chamber
     contacts: Mapping[str, Contact]  # by source
     rivals: Mapping[str, list[Contact]]  # by source: its contacts to other batteries
 
     @property
-    def chamber(self) -> Chamber | None:
+    def chamber(self) -> ModbusChamber | None:
         return self.chambers[0] if self.chambers else None
 
     @property
@@ -58,7 +58,7 @@ class Wiring:
         return route(drive, usable, highest_v)
 
 
-def wire(rig: RigFile, channel: Channel, instruments: Mapping[str, Instrument]) -> Wiring:
+def wire(rig: RigFile, channel: ChannelEntry, instruments: Mapping[str, Instrument]) -> Wiring:
     def contact(relay: Relay) -> Contact:
         return Contact(instruments[relay.device], relay.relay)
 

@@ -20,7 +20,7 @@ from apscheduler.triggers.cron import CronTrigger
 from sqlalchemy import Engine
 from sqlalchemy.exc import SQLAlchemyError
 
-from orchestrator.control.periodic import Complaint
+from orchestrator.control.periodic import ThrottledLog
 from orchestrator.control.view import View
 from orchestrator.errors import Failure, reason
 from orchestrator.service.config import Backup, Config
@@ -44,7 +44,7 @@ class Calendar:
         self.scheduler = BackgroundScheduler(timezone=config.settings.timezone, job_defaults=defaults)
         self._delayed: set[int] = set()  # runs whose time has not come
         self._low: set[Path] = set()
-        self._unstored = Complaint("an event could not be stored")
+        self._unstored = ThrottledLog("an event could not be stored")
 
     def __enter__(self) -> Self:
         settings, now = self._config.settings, datetime.now(UTC)

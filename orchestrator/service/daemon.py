@@ -11,8 +11,8 @@ from sqlalchemy import Engine
 from sqlalchemy.exc import SQLAlchemyError
 
 from orchestrator.control.clock import RealClock
-from orchestrator.control.context import Post
-from orchestrator.control.periodic import Complaint, every
+from orchestrator.control.context import RunContext
+from orchestrator.control.periodic import ThrottledLog, every
 from orchestrator.control.view import View
 from orchestrator.errors import Failure
 from orchestrator.monitoring.alerts import Alerts
@@ -29,7 +29,7 @@ from orchestrator.service.config import Config
 from orchestrator.service.queues import Queues
 from orchestrator.store import runs
 from orchestrator.store.database import open_database
-from orchestrator.store.writer import Journal
+from orchestrator.store.writer import Writer
 
 log = logging.getLogger(__name__)
 
@@ -63,19 +63,19 @@ class Daemon:
     ) -> None:
         self._config, self._rig_file, self._engine, self._stop = config, rig_file, engine, stop
         self._station = rig_file.station
-        self._journal = Journal(engine)
+        self._writer = Writer(engine)
         self._channels: dict[str, Channel] = {}
         for name in (each.name for each in rig_file.channels):
             mates = rig.chamber_mates(name)
-            post = Post(
+            context = RunContext(
                 rig.bench(name),
                 RealClock(rig_file.speed),
-                self._journal,
+                self._writer,
                 rig_file,
                 resume_within_s=config.settings.resume_within,
-                mates_fault=partial(self._fault_of, mates) if mates else None,
+                chamber_fault=partial(self._fault_of, mates) if mates else None,
             )
-            self._channels[name] = Channel(self._station, name, post, stop)
+            self._channels[name] = Channel(self._station, name, context, stop)
         self._calendar = Calendar(config, self._station, self.views, engine)
         self._queues = Queues(engine, self._station, self._channels, rig.problems, self._calendar.is_due)
         self._analysed: dict[int, tuple[str, int]] = {}  # how far each run had got when last looked at
@@ -87,11 +87,11 @@ class Daemon:
         return [name for name, each in self._channels.items() if each.stalled]
 
     def database_failure(self) -> str:
-        return self._journal.failing
+        return self._writer.failing
 
     def run(self) -> None:
         with ExitStack() as beside:
-            beside.callback(self._journal.close, 0.0)
+            beside.callback(self._writer.close, 0.0)
             self._start_telling(beside)
             beside.enter_context(self._calendar)
             beside.callback(self._leave)
@@ -112,7 +112,7 @@ class Daemon:
 
     def _keep_watch(self) -> None:
         systemd.notify("READY=1")
-        complaint = Complaint("polling")
+        complaint = ThrottledLog("polling")
         while not self._stop.is_set():
             if stalled := self.stalled():
                 complaint.failed(f"it has stalled on channel {', '.join(stalled)}")
@@ -145,8 +145,8 @@ class Daemon:
         for channel in self._channels.values():
             if channel.thread.is_alive():
                 channel.thread.join(max(deadline - time.monotonic(), 0.0))
-        if not self._journal.close():
-            raise Failure(f"the last records are not stored: {self._journal.failing}")
+        if not self._writer.close():
+            raise Failure(f"the last records are not stored: {self._writer.failing}")
         with self._engine.begin() as connection:
             runs.announce(connection, self._station, list(self._channels), seen=0.0)
 

@@ -10,9 +10,9 @@ from pathlib import Path
 from sqlalchemy import Engine
 
 from orchestrator.control.clock import RealClock, VirtualClock
-from orchestrator.control.commands import Check, Inbox
-from orchestrator.control.context import Post
-from orchestrator.control.loop import Loop
+from orchestrator.control.commands import Check, CommandQueue
+from orchestrator.control.context import RunContext
+from orchestrator.control.loop import ControlLoop
 from orchestrator.control.periodic import every
 from orchestrator.control.stop_signals import stop_on_signals
 from orchestrator.control.view import View
@@ -27,7 +27,7 @@ from orchestrator.service import analyst
 from orchestrator.store import campaigns, runs
 from orchestrator.store.database import describe
 from orchestrator.store.runs import Run
-from orchestrator.store.writer import Journal
+from orchestrator.store.writer import Writer
 from orchestrator.twin.bench import TwinBench
 from orchestrator.twin.emulators.lab import Lab
 from orchestrator.twin.faults import Fault
@@ -50,15 +50,15 @@ class Job:
 
     def on_hardware(self, rig_file: RigFile, channel: str) -> View:
         clock = RealClock(rig_file.speed)
-        with exclusive(rig_file), closing(Rig(rig_file)) as rig, closing(Journal(self.engine)) as journal:
+        with exclusive(rig_file), closing(Rig(rig_file)) as rig, closing(Writer(self.engine)) as writer:
             _require(rig, self.program, channel)
-            post = Post(rig.bench(channel), clock, journal, rig_file, by_hand=True)
+            context = RunContext(rig.bench(channel), clock, writer, rig_file, by_hand=True)
             try:
-                post.identify()
+                context.identify()
             except Failure as error:
-                raise Failure("\n".join([str(error), *post.bench.safe(keep_firmware=True)])) from None
+                raise Failure("\n".join([str(error), *context.bench.safe(keep_firmware=True)])) from None
             run = self._unfinished(rig_file.station, channel, virtual=False)
-            return self._drive(run, post, rig_file.station, channel, rig.problems)
+            return self._drive(run, context, rig_file.station, channel, rig.problems)
 
     def on_emulators(self, like: RigFile | None = None, channel: str | None = None) -> View:
         with ExitStack() as stack:
@@ -79,21 +79,21 @@ class Job:
             if run is not None and run.status == "tripped" and run.state["stopped"]:
                 clock.sleep_until(COOLING_S, threading.Event())
             rig = stack.enter_context(closing(Rig(rig_file, clock.now)))
-            journal = stack.enter_context(closing(Journal(self.engine)))
-            post = Post(
+            writer = stack.enter_context(closing(Writer(self.engine)))
+            context = RunContext(
                 rig.bench(channel),
                 clock,
-                journal,
+                writer,
                 rig_file,
                 twin=lambda: lab.snapshot() | {"utc": clock.utc()},
             )
-            return self._drive(run, post, station, channel, rig.problems)
+            return self._drive(run, context, station, channel, rig.problems)
 
     def as_rehearsal(self) -> View:
         bench = TwinBench(self.program.battery, self.faults)
-        with closing(Journal(self.engine)) as journal:
-            post = Post(bench, VirtualClock(bench.advance, time.time()), journal, twin=bench.snapshot)
-            return self._drive(None, post, "rehearsal", "twin", lambda *_: [])
+        with closing(Writer(self.engine)) as writer:
+            context = RunContext(bench, VirtualClock(bench.advance, time.time()), writer, twin=bench.snapshot)
+            return self._drive(None, context, "rehearsal", "twin", lambda *_: [])
 
     def _place(self, station: str) -> str:
         url = self.engine.url
@@ -129,39 +129,39 @@ class Job:
                 return run
         return None
 
-    def _drive(self, run: Run | None, post: Post, station: str, channel: str, check: Check) -> View:
+    def _drive(self, run: Run | None, context: RunContext, station: str, channel: str, check: Check) -> View:
         with stop_on_signals() as stop, ExitStack() as beside:
             with self.engine.begin() as connection:
                 run = run or campaigns.create_run(
                     connection, self.program, station, channel, runs.operator(), "running"
                 )
                 program = campaigns.program_of(connection, run.id)
-            loop = Loop(run, program, post)
-            inbox = Inbox(self.engine, station, check)
+            loop = ControlLoop(run, program, context)
+            inbox = CommandQueue(self.engine, station, check)
             inbox.deliver({run.id: loop})  # an `ack` that was left for it comes before it stops again
             if self.broker:
                 beside.enter_context(
-                    Publisher(self.broker, station, lambda: [loop.logbook.view], self.engine)
+                    Publisher(self.broker, station, lambda: [loop.commit_policy.view], self.engine)
                 )
             with (
                 every(WATCH_S, "commands", lambda: inbox.deliver({run.id: loop})),
-                (analyst.in_a_thread if post.rig else analyst.in_a_process)(self.engine, run.id),
+                (analyst.in_a_thread if context.rig else analyst.in_a_process)(self.engine, run.id),
             ):
                 thread = threading.Thread(target=loop.drive, args=(stop, ENDS), name=f"channel {channel}")
                 thread.start()
                 try:
                     while thread.is_alive():
                         thread.join(WATCH_S)
-                        self.watch(loop.logbook.view)
+                        self.watch(loop.commit_policy.view)
                 finally:
                     stop.set()
                     thread.join()
-            view = loop.logbook.view
-            if not post.journal.flush(run.id, 10.0):
+            view = loop.commit_policy.view
+            if not context.writer.flush(run.id, 10.0):
                 lines = [
                     view["detail"],
                     view["still_live"],
-                    f"the last records are not stored: {post.journal.failing}",
+                    f"the last records are not stored: {context.writer.failing}",
                 ]
                 raise Failure("\n".join(filter(None, lines)))
             analyse_pending(self.engine, run.id)

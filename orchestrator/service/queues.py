@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import SQLAlchemyError
 
-from orchestrator.control.commands import Check, Inbox, describe
-from orchestrator.control.loop import Loop
+from orchestrator.control.commands import Check, CommandQueue, describe
+from orchestrator.control.loop import ControlLoop
 from orchestrator.errors import Failure
-from orchestrator.model.program import Source
+from orchestrator.model.program import CampaignSource
 from orchestrator.service.channel import Channel
 from orchestrator.store import campaigns, runs
 from orchestrator.store.runs import Command, Run
@@ -30,7 +30,7 @@ class Queues:
     ) -> None:
         self._engine, self._station, self._channels = engine, station, channels
         self._check, self._is_due = check, is_due
-        self._inbox = Inbox(engine, station, check)
+        self._commands = CommandQueue(engine, station, check)
 
     def dispatch(self) -> None:
         driven = {name: loop for name, each in self._channels.items() if (loop := each.loop)}
@@ -38,7 +38,7 @@ class Queues:
             {name for name, each in self._channels.items() if each.free} - set(driven)
         )
         # Commands first, so that a `pause` or `abort` that has been waiting comes before anything is on.
-        undriven = self._inbox.deliver({each.run.id: each for each in (driven | starting).values()})
+        undriven = self._commands.deliver({each.run.id: each for each in (driven | starting).values()})
         for name, loop in starting.items():
             self._channels[name].loop = loop
         for command in undriven:
@@ -46,7 +46,7 @@ class Queues:
                 line = self._answer(connection, runs.find_run(connection, str(command.run)), command)
             log.info("%s", line)
 
-    def _next_loops(self, free: set[str]) -> dict[str, Loop]:
+    def _next_loops(self, free: set[str]) -> dict[str, ControlLoop]:
         """For each free channel: the run under way, else the first in its queue whose time has come."""
         starting = {}
         with self._engine.connect() as connection:
@@ -62,9 +62,9 @@ class Queues:
                     self._channels[run.channel].hold(f"run {run.id} cannot be started: {error}")
         return starting
 
-    def _loop(self, connection: Connection, run: Run) -> Loop:
+    def _loop(self, connection: Connection, run: Run) -> ControlLoop:
         program = campaigns.program_of(connection, run.id)
-        loop = Loop(run, program, self._channels[run.channel].post)
+        loop = ControlLoop(run, program, self._channels[run.channel].context)
         if problems := self._check(program, run.channel):  # the rig file may have changed
             loop.machine.trip("rig", "; ".join(map(str, problems)))
         return loop
@@ -87,11 +87,11 @@ class Queues:
             case "note", _:
                 return "noted"
             case "submit", "submitted":
-                self._inbox.checked(campaigns.source_of(connection, run.id), run.channel)
+                self._commands.checked(campaigns.source_of(connection, run.id), run.channel)
                 runs.set_status(connection, run, "queued")
                 return f"queued on channel {run.channel}"
             case "amend", "queued":
-                source = self._inbox.checked(Source(**command.arguments), run.channel).source
+                source = self._commands.checked(CampaignSource(**command.arguments), run.channel).source
                 campaigns.add_version(connection, run.id, source, command.who)
                 return f"the campaign is now {source.name}"
             case "abort", status if status in runs.UNFINISHED:

@@ -6,7 +6,7 @@ from importlib.metadata import version
 from sqlalchemy import Connection, func, select
 
 from orchestrator.campaign.load import compile_source
-from orchestrator.model.program import Program, Source
+from orchestrator.model.program import CampaignSource, Program
 from orchestrator.store.runs import Run, plain
 from orchestrator.store.tables import campaigns, runs, starts
 
@@ -34,7 +34,7 @@ def create_run(
     return run
 
 
-def add_version(connection: Connection, run: int, source: Source, who: str) -> None:
+def add_version(connection: Connection, run: int, source: CampaignSource, who: str) -> None:
     so_far = connection.scalar(select(func.count()).where(campaigns.c.run == run)) or 0
     row = {"run": run, "version": so_far + 1, "time": time.time(), "who": plain(who)}
     row["file"] = plain(source.name)
@@ -47,11 +47,11 @@ def add_start(connection: Connection, run: int, rig: str, instruments: dict[str,
     connection.execute(starts.insert(), {**row, "instruments": instruments})
 
 
-def source_of(connection: Connection, run: int) -> Source:
+def source_of(connection: Connection, run: int) -> CampaignSource:
     """The version in force."""
     query = select(campaigns).where(campaigns.c.run == run).order_by(campaigns.c.version.desc()).limit(1)
     row = connection.execute(query).one()
-    return Source(row.file, row.text, row.parameters, row.files)
+    return CampaignSource(row.file, row.text, row.parameters, row.files)
 
 
 def program_of(connection: Connection, run: int) -> Program:

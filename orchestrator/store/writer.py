@@ -24,7 +24,7 @@ Write = Callable[[Connection], object]
 
 
 @dataclass
-class Entry:
+class Batch:
     """Records of one run, and the columns of its row (its state above all) that cover exactly those."""
 
     run: Run
@@ -34,7 +34,7 @@ class Entry:
 
     made: float = field(default_factory=time.time)
 
-    def absorb(self, later: "Entry") -> None:
+    def absorb(self, later: "Batch") -> None:
         mine, theirs = self.records, later.records
         mine.samples += theirs.samples
         mine.captures += theirs.captures
@@ -52,15 +52,15 @@ class Entry:
         return 1 + len(records.samples) + len(records.events) + points // POINTS_PER_ROW
 
 
-class Journal:
+class Writer:
     """All that has gathered for a run goes into one transaction, which is tried again until it lands."""
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self._failures: dict[int, tuple[str, float]] = {}  # of each run: why, and when to try again
         self._changed = threading.Condition()
-        self._waiting: dict[int, Entry] = {}
-        self._writing: dict[int, Entry] = {}
+        self._waiting: dict[int, Batch] = {}
+        self._writing: dict[int, Batch] = {}
         self._counts: dict[int, tuple[int, int]] = {}  # commits and samples of each run
         self._closed = False
         self._thread = threading.Thread(target=self._work, name="journal", daemon=True)
@@ -72,7 +72,7 @@ class Journal:
         with self._changed:
             return next((why for why, _ in self._failures.values()), "")
 
-    def submit(self, entry: Entry) -> None:
+    def submit(self, entry: Batch) -> None:
         with self._changed:
             self._counts.setdefault(entry.run.id, (entry.run.commits, entry.run.samples))
             if earlier := self._waiting.get(entry.run.id):
@@ -107,7 +107,7 @@ class Journal:
             for entry in due:
                 self._attempt(entry)
 
-    def _due(self) -> list[Entry]:
+    def _due(self) -> list[Batch]:
         """Waits for entries to write. One that has failed is never added to: it may have landed after all."""
         with self._changed:
             while not self._closed:
@@ -119,7 +119,7 @@ class Journal:
                 self._changed.wait(RETRY_S if resting else None)
             return []
 
-    def _attempt(self, entry: Entry) -> None:
+    def _attempt(self, entry: Batch) -> None:
         run, why = entry.run.id, ""
         commits, stored = self._counts[run]
         try:
@@ -146,7 +146,7 @@ _ADVANCE = runs.update().where(runs.c.id == bindparam("the_run"), runs.c.commits
 _FORGET_STEPS = steps.delete().where(steps.c.run == bindparam("the_run"), steps.c.step >= bindparam("first"))
 
 
-def _write(connection: Connection, entry: Entry, commits: int, stored: int) -> None:
+def _write(connection: Connection, entry: Batch, commits: int, stored: int) -> None:
     run, records = entry.run, entry.records
     counts = {"commits": commits + 1, "samples": stored + len(records.samples), "updated": entry.made}
     if not connection.execute(

@@ -6,7 +6,7 @@ from typing import Any
 
 from orchestrator.model.excitation import Prbs
 from orchestrator.model.program import Battery, Drive
-from orchestrator.model.signals import OFF, Abilities, Outputs, Reading
+from orchestrator.model.signals import OFF, Capabilities, Outputs, Reading
 from orchestrator.rig.protocols import DeviceError, Identity
 from orchestrator.twin import firmware
 from orchestrator.twin.daq import Take
@@ -32,7 +32,7 @@ class TwinBench:
         self.advance = self.world.advance
 
         noise_a = NOISE_C * battery.capacity_ah
-        self.abilities = Abilities(plays_sequences=True, current_noise_a=NOISE_PEAK * noise_a)
+        self.capabilities = Capabilities(plays_sequences=True, current_noise_a=NOISE_PEAK * noise_a)
         sizes = NOISE_OF_VOLTAGE * battery.end_of_discharge_v, noise_a, NOISE_K, NOISE_K
         draws = self.world.rng.normal(size=(NOISE_DRAWS, 4)).clip(-NOISE_PEAK, NOISE_PEAK)
         self._noise: list[list[float]] = (draws * sizes).tolist()
@@ -43,7 +43,7 @@ class TwinBench:
         self._cut_off = False
         self._drifted = ""
         self._take: Take | None = None
-        self._run: firmware.Run | None = None
+        self._run: firmware.FirmwareRun | None = None
         self._settings: list[Any] = []  # of the run: load and charger currents, float voltage, set-point
         self._following = False  # the next firmware drive is the run in progress
 
@@ -80,7 +80,7 @@ class TwinBench:
     def apply(self, outputs: Outputs) -> None:
         self._reach()
         drive, before = outputs.drive, self._applied
-        begins = drive is None or drive is not before.drive or outputs.take != before.take
+        begins = drive is None or drive is not before.drive or outputs.activation != before.activation
         if begins and not (self._following and drive and drive.firmware):
             self._stop()
         self._applied, self._following = outputs, False
@@ -123,7 +123,7 @@ class TwinBench:
         self._reads = stored["reads"]
         if stored["firmware"]:
             run, self._settings = stored["firmware"]
-            self._run = firmware.Run(*run)
+            self._run = firmware.FirmwareRun(*run)
             self._obey(self._run)
 
     def _reach(self) -> None:
@@ -156,7 +156,7 @@ class TwinBench:
         if "relay_welded" not in world.faults:
             self._cell.disconnect(WELDED)
 
-    def _obey(self, run: firmware.Run) -> None:
+    def _obey(self, run: firmware.FirmwareRun) -> None:
         load_a, charge_a, float_v, setpoint_degc = self._settings
         battery = self.world.battery
         if run.name == "cycle_group":

@@ -17,7 +17,7 @@ HELD_S = 10.0  # under the end voltage for this long ends a discharge
 AT_ONCE = 9.35 / 9.99  # so does one reading under this fraction of it
 
 
-class Run(NamedTuple):
+class FirmwareRun(NamedTuple):
     """A program in progress. `Run(*list(run))` brings it back from JSON."""
 
     name: str
@@ -46,13 +46,13 @@ class Run(NamedTuple):
         return self.name == "cycle_group" and self.phase in ("charge", "discharge")
 
 
-def start(program: Firmware, end_v: float) -> Run:
+def start(program: Firmware, end_v: float) -> FirmwareRun:
     if program.name == "cycle_group":
-        return Run(program.name, "charge", program.cycles, end_v, program.recharge)
-    return Run(program.name, "discharge", 1, end_v, program.recharge)
+        return FirmwareRun(program.name, "charge", program.cycles, end_v, program.recharge)
+    return FirmwareRun(program.name, "discharge", 1, end_v, program.recharge)
 
 
-def advance(run: Run, seconds: float, voltage_v: float) -> Run:
+def advance(run: FirmwareRun, seconds: float, voltage_v: float) -> FirmwareRun:
     """The run after `seconds`, at the end of which the battery is at `voltage_v`."""
     low_s = run.low_s + seconds if run.load and voltage_v <= run.end_v else 0.0
     if run.load and (low_s >= HELD_S or voltage_v <= AT_ONCE * run.end_v):

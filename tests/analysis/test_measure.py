@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from orchestrator.analysis.measure import METHODS, measure
-from orchestrator.model.excitation import Prbs, Table, Tones
+from orchestrator.model.excitation import Prbs, Tabulated, Tones
 from tests.analysis.batteries import RANDLES, daq_capture, polled_capture
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -19,8 +19,8 @@ def good_captures():
         ("prbs", polled_capture(RANDLES, Prbs(4, 1, -4, 4, 3), 45, 0.5, rng, 0.2)),
         ("sine_sweep", polled_capture(RANDLES, Tones((0.1,), (1,)), 60, 0.3, rng, 0.2)),
         ("multitone", polled_capture(RANDLES, Tones((0.1, 0.2, 0.5), (1, -1, 1)), 30, 0.1, rng, 0.2)),
-        ("pulse", polled_capture(RANDLES, Table((0, 2, 5), (0, -20, 0)), 15, 0.1, rng)),
-        ("two_pulse", polled_capture(RANDLES, Table((0, 2, 4, 6, 8), (0, -20, 0, -20, 0)), 14, 0.1, rng)),
+        ("pulse", polled_capture(RANDLES, Tabulated((0, 2, 5), (0, -20, 0)), 15, 0.1, rng)),
+        ("two_pulse", polled_capture(RANDLES, Tabulated((0, 2, 4, 6, 8), (0, -20, 0, -20, 0)), 14, 0.1, rng)),
     ]
 
 

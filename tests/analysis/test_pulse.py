@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from orchestrator.analysis.measure import measure
-from orchestrator.model.excitation import Table
+from orchestrator.model.excitation import Tabulated
 from tests.analysis.batteries import AGING, RANDLES, polled_capture, response
 
-PULSE = Table((0, 2, 12), (0, -20, 0))
-TWO = Table((0, 2, 7, 17, 22), (0, -10, 0, -20, 0))
+PULSE = Tabulated((0, 2, 12), (0, -20, 0))
+TWO = Tabulated((0, 2, 7, 17, 22), (0, -10, 0, -20, 0))
 
 
 def pulsed(circuit, shape=PULSE, duration_s=42, jitter=0.0):
@@ -64,6 +64,6 @@ def test_two_pulses_cut_short(duration_s, names):
 
 
 def test_a_weak_pulse_is_flagged_and_measured_from_what_flowed():
-    found = measure("pulse", [replace(pulsed(RANDLES), shape=Table(PULSE.times_s, (0, -30, 0)))])
+    found = measure("pulse", [replace(pulsed(RANDLES), shape=Tabulated(PULSE.times_s, (0, -30, 0)))])
     assert found.flags == ("clipped", "ri_upper_bound")
     assert found.values["rt_ohm"] == pytest.approx(RANDLES["Rt"], rel=0.03)

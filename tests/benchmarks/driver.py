@@ -7,7 +7,7 @@ from unittest.mock import patch
 from pymodbus.client import ModbusTcpClient
 
 from orchestrator.rig.file import load_rig
-from orchestrator.rig.modbus.link import Link
+from orchestrator.rig.modbus.link import ModbusLink
 from orchestrator.rig.rig import Rig
 from tests.benchmarks.measuring import Row, best_of
 from tests.support import eventually, started
@@ -36,7 +36,7 @@ def measure(scratch):
         client = ModbusTcpClient(address.place, port=address.port)
         bench.safe()
         # The driver's own request, so that both read the very same registers.
-        with patch.object(Link, "read", autospec=True, side_effect=Link.read) as spy:
+        with patch.object(ModbusLink, "read", autospec=True, side_effect=ModbusLink.read) as spy:
             bench.read()
         ((_, _, _, first, count, _),) = (each.args for each in spy.call_args_list)
         ours_s, bare_s = best_of(

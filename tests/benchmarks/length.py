@@ -1,12 +1,12 @@
 """Whether anything grows with a campaign's length: 80 simulated days beside 800."""
 
 from orchestrator.control.clock import VirtualClock
-from orchestrator.control.context import Post
-from orchestrator.control.loop import Loop
+from orchestrator.control.context import RunContext
+from orchestrator.control.loop import ControlLoop
 from orchestrator.results.health.step_analysis import analyse_pending
 from orchestrator.store import campaigns, runs
 from orchestrator.store.database import open_database
-from orchestrator.store.writer import Journal
+from orchestrator.store.writer import Writer
 from orchestrator.twin.bench import TwinBench
 from tests.benchmarks.measuring import Row, best_of, usage_of
 from tests.support import campaign, cli, rows
@@ -23,9 +23,11 @@ def resume(db):
     with engine.connect() as connection:
         run = runs.find_run(connection, "last")
         program = campaigns.program_of(connection, run.id)
-    bench, journal = TwinBench(program.battery), Journal(engine)
-    Loop(run, program, Post(bench, VirtualClock(bench.advance, 0.0), journal)).logbook.commit(False)
-    assert journal.close() and analyse_pending(engine, run.id) == 0
+    bench, writer = TwinBench(program.battery), Writer(engine)
+    ControlLoop(
+        run, program, RunContext(bench, VirtualClock(bench.advance, 0.0), writer)
+    ).commit_policy.commit(False)
+    assert writer.close() and analyse_pending(engine, run.id) == 0
     engine.dispose()
 
 

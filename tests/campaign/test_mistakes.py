@@ -5,7 +5,7 @@ import pytest
 
 from orchestrator.campaign.load import compile_source, load
 from orchestrator.errors import BadInput
-from orchestrator.model.program import Source
+from orchestrator.model.program import CampaignSource
 from orchestrator.shipped import shipped
 from tests.campaign.oversized import OVERSIZED
 from tests.campaign.writing import FIRST, HEAD, mistakes
@@ -145,7 +145,7 @@ def test_a_damaged_file_gives_a_program_or_a_message(rounds):
     accepted = 0
     for _ in range(rounds):
         try:
-            program = compile_source(Source("f", damaged(chance.choice(texts), chance)))
+            program = compile_source(CampaignSource("f", damaged(chance.choice(texts), chance)))
         except BadInput as error:
             assert error.problems
             continue

@@ -6,12 +6,12 @@ import pytest
 from orchestrator.campaign.load import compile_source, load
 from orchestrator.campaign.profile_table import read_profile
 from orchestrator.errors import BadInput
-from orchestrator.model.excitation import Table
+from orchestrator.model.excitation import Tabulated
 from tests.campaign.test_mistakes import damaged
 from tests.campaign.writing import HEAD, ends
 
 CLEAN = "time_s,current_a\n0,-1.5\n60,2\n90,0\n"
-TABLE = Table((0, 60), (-1.5, 2))
+TABLE = Tabulated((0, 60), (-1.5, 2))
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import pytest
 
-from orchestrator.model.excitation import Load, Prbs, Table
+from orchestrator.model.excitation import Load, Prbs, Tabulated
 from orchestrator.model.program import Condition, EndLoop, Firmware, Loop
 from tests.campaign.writing import FIRST, compiled, ends, last
 
@@ -148,8 +148,12 @@ def test_multitone_amplitudes_are_those_of_bz():
 
 def test_pulses():
     [one], [two] = last("pulse: 20 A").phases, last("two_pulse: {current: 20 A, preload: 5 A}").phases
-    assert (one.drive.shape, ends(one), one.record_s) == (Table((0, 2, 12), (0, -20, 0)), {"time": 42}, 0.1)
-    assert (two.drive.shape, ends(two)) == (Table((0, 2, 12, 22, 32), (0, -5, 0, -20, 0)), {"time": 42})
+    assert (one.drive.shape, ends(one), one.record_s) == (
+        Tabulated((0, 2, 12), (0, -20, 0)),
+        {"time": 42},
+        0.1,
+    )
+    assert (two.drive.shape, ends(two)) == (Tabulated((0, 2, 12, 22, 32), (0, -5, 0, -20, 0)), {"time": 42})
 
 
 def test_firmware():

@@ -4,7 +4,7 @@ import pytest
 
 from orchestrator.campaign.load import compile_source
 from orchestrator.errors import BadInput
-from orchestrator.model.program import Source
+from orchestrator.model.program import CampaignSource
 
 HEAD = """\
 battery:
@@ -24,7 +24,7 @@ FIRST = HEAD.count("\n") + 1
 
 def compiled(*steps, head=HEAD, tail="", parameters=None, files=None):
     text = head + "".join(f"  - {step}\n" for step in steps) + tail
-    return compile_source(Source("test.yaml", text, parameters or {}, files or {}))
+    return compile_source(CampaignSource("test.yaml", text, parameters or {}, files or {}))
 
 
 def last(*steps, **more):

@@ -4,13 +4,13 @@ import queue
 import threading
 import time
 
-from orchestrator.control.commands import Inbox
-from orchestrator.control.context import Post
-from orchestrator.control.loop import Loop
+from orchestrator.control.commands import CommandQueue
+from orchestrator.control.context import RunContext
+from orchestrator.control.loop import ControlLoop
 from orchestrator.rig.file import parse_rig
 from orchestrator.rig.rig import Rig
 from orchestrator.store import campaigns, runs
-from orchestrator.store.writer import Journal
+from orchestrator.store.writer import Writer
 from orchestrator.twin.emulators.lab import DEFAULT_RIG, Lab
 from tests.support import compiled, rows
 
@@ -56,10 +56,13 @@ class Stand:
     def start(self, until=ENDS, **options):
         """A new process: nothing is kept but the database and the lab. Returns after its first poll."""
         rig_file = parse_rig(self.lab.rig_text(), "rig.yaml")
-        self.rig, self.journal = Rig(rig_file, self.now), Journal(self.engine)
-        post = Post(self.rig.bench("a"), self, self.journal, rig_file, **options)
-        self.loop = Loop(self.run, self.program, post)
-        self.state, self.inbox = self.loop.machine.state, Inbox(self.engine, self.station, self.rig.problems)
+        self.rig, self.writer = Rig(rig_file, self.now), Writer(self.engine)
+        context = RunContext(self.rig.bench("a"), self, self.writer, rig_file, **options)
+        self.loop = ControlLoop(self.run, self.program, context)
+        self.state, self.inbox = (
+            self.loop.machine.state,
+            CommandQueue(self.engine, self.station, self.rig.problems),
+        )
         self._stop, self._asleep, self._wake = threading.Event(), queue.Queue(), queue.Queue()
         self.inbox.deliver({self.id: self.loop})
         threading.Thread(target=self._drive, args=[until, self._asleep], daemon=True).start()
@@ -99,7 +102,7 @@ class Stand:
 
     def kill(self):
         """As SIGKILL does: the loop is never woken again."""
-        self.journal.close(0)
+        self.writer.close(0)
         self.rig.close()
 
     def command(self, verb, **arguments):
@@ -143,5 +146,5 @@ class Stand:
     def _await(self):
         self.due = self._asleep.get(timeout=100)
         assert self.state.cause != "internal", self.state.detail
-        assert not self.storing or self.journal.flush(self.id, 60), self.journal.failing
+        assert not self.storing or self.writer.flush(self.id, 60), self.writer.failing
         return self

@@ -121,7 +121,7 @@ def test_a_welded_relay_is_not_called_off_when_the_ammeter_fails(stand):
     run.lab.inject("relay_welded")
     run.command("pause")
     run.until(lambda: run.state.still_live)
-    bench = run.loop.post.bench
+    bench = run.loop.context.bench
     bench.read = lambda read=bench.read: read()._replace(current_a=math.nan)
     assert run.poll(3).events("off") == []
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from orchestrator.control import commit_policy as logbook
+from orchestrator.control import commit_policy as commit_policy
 from orchestrator.store.captures import read_captures
 from tests.support import campaign
 
@@ -181,10 +181,10 @@ def test_a_cyclers_own_program_is_followed_across_a_kill(stand, poll_s):
 
 def test_a_fault_in_the_program_itself_switches_off_and_latches(stand):
     run = stand("chamber: 30 degC", DISCHARGE).switch_on()
-    run.loop.orders.append(lambda loop: 1 / 0)
+    run.loop.commands.append(lambda loop: 1 / 0)
     with pytest.raises(AssertionError, match="ZeroDivisionError"):
         run.poll()
-    assert run.journal.flush(run.id, 60)
+    assert run.writer.flush(run.id, 60)
     assert (run.lab.live(), run.run.status) == (set(), "tripped")
 
 
@@ -202,15 +202,15 @@ def test_what_a_cycler_floats_in_after_a_power_cut_is_within_the_bound(stand, en
 
 def test_a_fault_in_a_driver_is_stored_as_a_trip(stand):
     run = stand(DISCHARGE).switch_on()
-    run.loop.post.bench.read = lambda: 1 / 0
+    run.loop.context.bench.read = lambda: 1 / 0
     with pytest.raises(AssertionError, match="ZeroDivisionError"):
         run.poll()
-    assert run.journal.flush(run.id, 60)
+    assert run.writer.flush(run.id, 60)
     assert (run.lab.live(), run.run.status) == (set(), "tripped")
 
 
 def test_a_large_capture_is_not_taken_for_a_database_that_is_behind(stand, monkeypatch):
-    monkeypatch.setattr(logbook, "BUFFER_ROWS", 10)
+    monkeypatch.setattr(commit_policy, "BUFFER_ROWS", 10)
     run = stand("prbs: {amplitude: 4 A, bits: 4, clocks: [2 Hz, 4 Hz]}")
     run.finish()
     assert (run.events("waiting"), run.steps()[0].flags) == ([], "")

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from orchestrator.control.gaps import SETBACKS
-from orchestrator.twin.emulators.modbus import ILLEGAL_VALUE, Refused
+from orchestrator.twin.emulators.modbus import ILLEGAL_VALUE, ExceptionReply
 from tests.support import campaign, eventually
 
 DISCHARGE = "discharge: {current: 65 A, for: 30 s}"
@@ -98,7 +98,7 @@ def meddle(run, register, reaction):
 
 
 def refuse():
-    raise Refused(ILLEGAL_VALUE)
+    raise ExceptionReply(ILLEGAL_VALUE)
 
 
 @pytest.mark.parametrize("reaction", [refuse, lambda: None], ids=["refused", "ignored"])
@@ -138,7 +138,7 @@ def test_a_link_that_drops_now_and_then_never_trips(stand):
 
 def test_nor_does_it_while_the_channel_waits_for_its_turn(stand):
     run = stand("rest: 10 h", poll_s=30)
-    run.loop.post.bench.claim = lambda _: "chamber, which channel b wants at 60 °C"
+    run.loop.context.bench.claim = lambda _: "chamber, which channel b wants at 60 °C"
     for _ in range(SETBACKS + 2):
         run.poll(8).lab.unplug("chamber")
         run.poll().lab.replug("chamber")

@@ -4,17 +4,17 @@ import json
 
 from orchestrator.engine.machine import Machine
 from orchestrator.engine.state import State
-from orchestrator.model.signals import Abilities, Reading
+from orchestrator.model.signals import Capabilities, Reading
 from tests.support import campaign, compiled
 
-ABILITIES = Abilities(plays_sequences=True, current_noise_a=0.1)
+ABILITIES = Capabilities(plays_sequences=True, current_noise_a=0.1)
 
 
 class Driver:
     """Unless told otherwise, a healthy battery that carries exactly the current asked for."""
 
-    def __init__(self, *steps, abilities=ABILITIES, **options):
-        self.machine = Machine(compiled(campaign(*steps, **options)), State(), abilities)
+    def __init__(self, *steps, capabilities=ABILITIES, **options):
+        self.machine = Machine(compiled(campaign(*steps, **options)), State(), capabilities)
         self.samples, self.events, self.captures, self.steps = [], [], [], {}
 
     @property
@@ -41,7 +41,7 @@ class Driver:
         raise AssertionError(f"no step went live: {self.state}")
 
     def collect(self):
-        records = self.machine.ledger.take()
+        records = self.machine.accounting.drain()
         self.samples += records.samples
         self.events += records.events
         self.captures += records.captures
@@ -49,5 +49,5 @@ class Driver:
 
     def restart(self):
         state = State.from_json(json.loads(json.dumps(self.state.to_json())))
-        self.machine = Machine(self.machine.program, state, self.machine.abilities)
+        self.machine = Machine(self.machine.program, state, self.machine.capabilities)
         self.machine.interrupt("restarted")

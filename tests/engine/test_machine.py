@@ -5,7 +5,7 @@ from orchestrator.engine import operate
 from orchestrator.engine.remaining_time import remaining_s
 from orchestrator.errors import Failure
 from orchestrator.model.excitation import Capture
-from orchestrator.model.signals import OFF, Abilities, Reading
+from orchestrator.model.signals import OFF, Capabilities, Reading
 from tests.engine.driving import Driver
 
 REST = "rest: {for: 1000 h}"
@@ -157,9 +157,9 @@ def test_each_clock_is_captured_in_turn_and_an_interrupted_one_is_taken_again():
 
 def test_a_sequence_over_its_ceiling_is_turned_down_and_flagged():
     run = Driver(prbs()).start()
-    take = run.outputs.take
+    take = run.outputs.activation
     run.poll(voltage_v=14.0)
-    assert (run.outputs.drive.shape.high_a, run.outputs.take) == (2, take + 1)
+    assert (run.outputs.drive.shape.high_a, run.outputs.activation) == (2, take + 1)
     run.poll(3, voltage_v=14.0)
     assert (run.steps[1]["ended_by"], run.steps[1]["flags"]) == ("ceiling", "ceiling cut_short")
 
@@ -171,7 +171,7 @@ def test_a_capture_with_no_current_or_no_end_trips():
 
 
 def test_with_no_daq_the_engine_plays_the_sequence_itself():
-    run = Driver(prbs("bipolar", "0.5 Hz"), abilities=Abilities(False, 0.01)).start()
+    run = Driver(prbs("bipolar", "0.5 Hz"), capabilities=Capabilities(False, 0.01)).start()
     while not run.captures:
         run.poll(dt=run.machine.deadline_s())
     ((_, capture),) = run.captures

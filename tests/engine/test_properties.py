@@ -8,7 +8,7 @@ import pytest
 
 from orchestrator.engine import operate
 from orchestrator.errors import Failure
-from orchestrator.model.signals import OFF, Abilities
+from orchestrator.model.signals import OFF, Capabilities
 from tests.engine.driving import Driver
 
 STEPS = [
@@ -55,7 +55,7 @@ def random_steps(rng, choices, depth=0):
 def test_no_source_joins_another_and_nothing_is_on_after_a_trip(seed):
     rng = random.Random(seed)
     steps = [*random_steps(rng, STEPS + CAPTURING), "bulk_charge: {for: 1 h}"]
-    run = Driver(*steps, abilities=Abilities(False, 0.1))
+    run = Driver(*steps, capabilities=Capabilities(False, 0.1))
     odd = {}
     for _ in range(600):
         if rng.random() < 0.15:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from orchestrator.campaign.load import compile_source
-from orchestrator.model.program import Source
+from orchestrator.model.program import CampaignSource
 from orchestrator.store import campaigns, runs, tables
 from orchestrator.store.captures import capture_row
 from orchestrator.store.database import open_database
@@ -24,7 +24,7 @@ class MadeUp:
         self.steps = self.samples = 0
         self.elapsed_s = 0.0
         with self.engine.begin() as connection:
-            program = compile_source(Source("made-up.yaml", campaign))
+            program = compile_source(CampaignSource("made-up.yaml", campaign))
             self.id = campaigns.create_run(connection, program, "lab", "a", "test", "running").id
             connection.execute(tables.runs.update().filter_by(id=self.id).values(simulated=simulated))
 

@@ -16,10 +16,10 @@ def bulk(chamber=None):
     return charge(30, 14.4, chamber, compensation_v_per_k=-0.018)
 
 
-def firmware(name="cycle_group", cycles=1, take=1, recharge=True):
+def firmware(name="cycle_group", cycles=1, activation=1, recharge=True):
     program = Firmware(name, cycles, recharge)
     drive = Drive(-65, 30, ceiling_v=13.65, cutoff_v=10.0, compensation_v_per_k=-0.018, firmware=program)
-    return Outputs(drive, 0.0, 13.65, None, take)
+    return Outputs(drive, 0.0, 13.65, None, activation)
 
 
 RATINGS = (

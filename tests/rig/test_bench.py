@@ -43,7 +43,9 @@ def station(closing):
 
 def prbs(clock_hz=8, low_a=-4, high_a=4):
     shape = Prbs(5, clock_hz, low_a, high_a, 2)
-    return Outputs(Drive(low_a, high_a, shape, ceiling_v=13.65, cutoff_v=9.35), low_a, 13.65, None, take=1)
+    return Outputs(
+        Drive(low_a, high_a, shape, ceiling_v=13.65, cutoff_v=9.35), low_a, 13.65, None, activation=1
+    )
 
 
 def put(bench, outputs):
@@ -217,7 +219,7 @@ def test_a_new_take_of_a_tapered_discharge_starts_at_the_full_current(station):
         bench.read()
     bench.apply(wanted)
     assert lab.cells["a"].current_a > -2
-    bench.apply(wanted._replace(take=1))
+    bench.apply(wanted._replace(activation=1))
     assert lab.cells["a"].current_a == pytest.approx(-2.4)
 
 
@@ -262,7 +264,7 @@ def test_the_cyclers_program_is_followed_across_a_restart_of_the_daemon(station)
             bench = rig.bench("a")
             assert bench.safe(keep_firmware=True) == []
             assert lab.live() == (set() if phases[-1] == "done" else live)
-            bench.apply(wanted._replace(take=len(phases) + 1))
+            bench.apply(wanted._replace(activation=len(phases) + 1))
         lab.advance(900)
     assert phases == ["charge", "discharge", "charge", "discharge", "recharge", "done"]
     assert bench.read().firmware_phase == "done"

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from orchestrator.rig.modbus.link import Garbled, Link, LinkError, Refused, Silent
+from orchestrator.rig.modbus.link import Garbled, ModbusError, ModbusLink, ModbusRefusal, Silent
 from orchestrator.rig.modbus.options import parse_url
 from tests.rig.wire import Socket, Table, Terminal, rtu, script
 
@@ -19,7 +19,7 @@ hexed = bytes.fromhex
 def linked(line, closing):
     def make(scheme, answer):
         far = line(scheme, answer)
-        return closing(Link(parse_url(far.url))), far
+        return closing(ModbusLink(parse_url(far.url))), far
 
     return make
 
@@ -58,7 +58,7 @@ def test_bits_and_writes(linked):
 
 def test_a_returned_exception_is_raised_and_not_retried(linked):
     link, far = linked("rtu", script(rtu("01 83 02")))
-    with pytest.raises(Refused, match="address 100: illegal address"):
+    with pytest.raises(ModbusRefusal, match="address 100: illegal address"):
         link.read(1, "holding", 100, 1, AMPLE)
     assert len(far.heard) == 1
 
@@ -79,7 +79,7 @@ def test_a_garbled_read_is_tried_once_more(linked, scheme, spoilt):
 @pytest.mark.parametrize("reply", [None, b"\x01\x06\x00\x00\x00\x00\x00\x00", rtu("01 06 00 09 00 01")])
 def test_a_write_is_sent_once_whatever_comes_back(linked, reply):
     link, far = linked("rtu", script(reply))
-    with pytest.raises(LinkError):
+    with pytest.raises(ModbusError):
         link.write(1, "holding", 8, [1], SOON)
     assert far.heard == [rtu("01 06 00 08 00 01")]
 
@@ -131,7 +131,7 @@ def test_a_server_that_goes_and_comes_back(linked, closing):
     link.read(1, "holding", 0, 1, AMPLE)
     far.close()
     for words in ("was lost", "cannot connect to 127.0.0.1"):
-        with pytest.raises(LinkError, match=words):
+        with pytest.raises(ModbusError, match=words):
             link.read(1, "holding", 0, 1, AMPLE)
     closing(Socket(table.tcp, port=far.port))
     assert link.read(1, "holding", 0, 1, AMPLE) == [5]
@@ -143,11 +143,11 @@ def test_an_unplugged_port_is_closed_and_then_found_under_its_stable_name(linked
     link.read(1, "holding", 0, 1, AMPLE)
     descriptor = link._client.socket.fileno()
     far.close()
-    with pytest.raises(LinkError, match="was lost"):
+    with pytest.raises(ModbusError, match="was lost"):
         link.read(1, "holding", 0, 1, AMPLE)
     with pytest.raises(OSError, match="Bad file descriptor"):
         os.fstat(descriptor)
-    with pytest.raises(LinkError, match="no such port"):
+    with pytest.raises(ModbusError, match="no such port"):
         link.read(1, "holding", 0, 1, AMPLE)
     closing(Terminal(table.rtu, far.path))
     assert link.read(1, "holding", 0, 1, AMPLE) == [5]

@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 from orchestrator.cli import main
 from orchestrator.control.clock import RealClock
-from orchestrator.control.loop import Loop
+from orchestrator.control.loop import ControlLoop
 from orchestrator.rig.file import load_rig
 from orchestrator.service import daemon, queues
 from orchestrator.service.config import load_config
@@ -78,13 +78,13 @@ class Station(ExitStack):
                 super().sleep_until(moment, stop)
                 station._catch_up()  # or a starved emulator would look like a dead relay
 
-        class Patient(Loop):
+        class Patient(ControlLoop):
             def __init__(self, *arguments):
                 super().__init__(*arguments)
                 self.gaps.stall_s *= 20  # or a starved process would switch off, for a gap
 
         self.enter_context(patch.object(daemon, "RealClock", Paced))
-        self.enter_context(patch.object(queues, "Loop", Patient))
+        self.enter_context(patch.object(queues, "ControlLoop", Patient))
         self._stop = threading.Event()
         self._serving = self._threads.submit(daemon.serve, load_config(self.config), self._stop)
         eventually(

@@ -11,8 +11,8 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
-from orchestrator.control import periodic as chores
-from orchestrator.control.switching import Switches
+from orchestrator.control import periodic as periodic
+from orchestrator.control.switching import Switching
 from orchestrator.errors import Failure
 from orchestrator.monitoring import alerts
 from orchestrator.rig.bench import WiredBench
@@ -114,7 +114,7 @@ def test_a_fault_in_the_program_trips_the_run_and_the_daemon_goes_on(station, mo
     station.until_live("a", "load")
     monkeypatch.setattr(channel, "HOLD_S", 0.5)
     with monkeypatch.context() as bug:
-        bug.setattr(Switches, "follow", lambda *_: 1 / 0)
+        bug.setattr(Switching, "follow", lambda *_: 1 / 0)
         assert station.until(run, "tripped")["cause"] == "internal"
         assert station.lab.live() == set()
         station.must("abort", run)
@@ -172,7 +172,7 @@ def test_probe_switches_nothing_and_points_out_a_cycler_that_is_charging(station
 
 def test_a_failure_that_comes_and_goes_or_changes_its_numbers_is_logged_once(caplog):
     caplog.set_level(logging.INFO, "orchestrator")
-    complaint = chores.Complaint("load")
+    complaint = periodic.ThrottledLog("load")
     for second in range(100):
         complaint.failed(f"{second / 7 - 3:.2f} A flows")
         complaint.failed("no answer")

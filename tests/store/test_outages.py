@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from sqlalchemy import event
 
-from orchestrator.control import commit_policy as logbook
-from orchestrator.store import writer as journal
+from orchestrator.control import commit_policy as commit_policy
+from orchestrator.store import writer as writer
 from tests.support import eventually
 
 ROWS = 40
@@ -45,8 +45,8 @@ def restarted(_, request):
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    monkeypatch.setattr(logbook, "BUFFER_ROWS", ROWS)
-    monkeypatch.setattr(journal, "RETRY_S", 0.05)
+    monkeypatch.setattr(commit_policy, "BUFFER_ROWS", ROWS)
+    monkeypatch.setattr(writer, "RETRY_S", 0.05)
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def outage(request, engine):
         run.storing = False
         with request.param(engine, request):
             yield
-        assert run.journal.flush(run.id, 60)
+        assert run.writer.flush(run.id, 60)
         run.storing = True
 
     return during
@@ -85,8 +85,11 @@ def test_it_pauses_before_the_buffer_overflows_and_goes_on_afterwards(stand, out
     with outage(run):
         assert run.until(lambda: not run.lab.live()) >= ROWS - 3
         run.poll(60)
-        assert (run.loop.logbook.view["state"], run.loop.logbook.view["cause"]) == ("waiting", "database")
-        assert run.journal.backlog(run.id) < ROWS + 10
+        assert (run.loop.commit_policy.view["state"], run.loop.commit_policy.view["cause"]) == (
+            "waiting",
+            "database",
+        )
+        assert run.writer.backlog(run.id) < ROWS + 10
         assert run.lab.live() == set()
     run.finish()
     assert_nothing_lost_or_doubled(run, 200)
@@ -98,7 +101,7 @@ def test_no_step_begins_unrecorded(stand, outage, monkeypatch):
     with outage(run):
         assert (run.poll(20).state.steps, run.lab.live()) == (3, {"heater"})
         with monkeypatch.context() as patch:
-            patch.setattr(logbook, "PATIENCE_S", 0.0)
+            patch.setattr(commit_policy, "PATIENCE_S", 0.0)
             assert run.poll().lab.live() == set()
     assert not any("cycler bulk charger" in each for each in run.ever_live)
     run.finish()
@@ -115,6 +118,6 @@ def test_an_interlock_does_not_wait_and_the_process_stays_until_the_trip_is_stor
         run.poll(3).lab.inject("estop")
         assert run.poll().lab.live() == set()
         assert run.poll(6).due is not None
-        assert run.journal.backlog(run.id)
+        assert run.writer.backlog(run.id)
     eventually(lambda: run.poll().due is None)
     assert (run.run.status, len(run.events("trip"))) == ("tripped", 1)

@@ -10,20 +10,20 @@ from orchestrator.engine.state import Progress
 from orchestrator.model.excitation import Capture
 from orchestrator.model.records import Event, Records
 from orchestrator.store import campaigns, runs
-from orchestrator.store import writer as journal_module
+from orchestrator.store import writer as writer_module
 from orchestrator.store.captures import read_captures
 from orchestrator.store.database import open_database
-from orchestrator.store.writer import Entry, Journal
+from orchestrator.store.writer import Batch, Writer
 from tests.support import campaign, compiled, eventually, rows
 
 PROGRAM = compiled(campaign("prbs: {amplitude: 4 A, clocks: [2 Hz]}"))
 
 
 @pytest.fixture
-def journal(engine, monkeypatch):
-    monkeypatch.setattr(journal_module, "RETRY_S", 0.01)
-    yield (journal := Journal(engine))
-    journal.close(0)
+def writer(engine, monkeypatch):
+    monkeypatch.setattr(writer_module, "RETRY_S", 0.01)
+    yield (writer := Writer(engine))
+    writer.close(0)
 
 
 def new_run(engine, station="lab"):
@@ -34,7 +34,7 @@ def new_run(engine, station="lab"):
 def entry(run, second, **more):
     step = step_row(Progress(1, "rest", "", {}, 0.0, duration_s=second), "")
     records = Records([(1, 1.8e9 + second, second, 12.5, 0.0, 20.0, None)], [step], **more)
-    return Entry(run, records, {"state": {"elapsed_s": second}})
+    return Batch(run, records, {"state": {"elapsed_s": second}})
 
 
 def seconds(engine, run):
@@ -42,7 +42,7 @@ def seconds(engine, run):
     return [each.elapsed_s for each in rows(engine, query, run=run.id)]
 
 
-def test_awkward_values_come_back_the_same_from_both(engine, journal):
+def test_awkward_values_come_back_the_same_from_both(engine, writer):
     run, words = new_run(engine), "'); DROP TABLE runs; -- 100 %s \0 \ud83d °C"
     shape = next(PROGRAM.steps()).phases[-1].drive.shape
     capture = Capture(shape, *np.random.default_rng(0).normal(size=(3, 1000)))
@@ -52,8 +52,8 @@ def test_awkward_values_come_back_the_same_from_both(engine, journal):
         captures=[(1, capture)],
         events=[Event(0.0, 0.0, "note", words, {})],
     )
-    journal.submit(Entry(run, records, {"state": {"voltage_v": math.nan}}))
-    assert journal.flush(run.id, 10), journal.failing
+    writer.submit(Batch(run, records, {"state": {"voltage_v": math.nan}}))
+    assert writer.flush(run.id, 10), writer.failing
     assert rows(engine, "SELECT * FROM samples") == [
         (1, 1, 1, 1.8e9 + 0.001, 1 / 3, 12.5, math.inf, None, None)
     ]
@@ -64,21 +64,21 @@ def test_awkward_values_come_back_the_same_from_both(engine, journal):
     assert stored.shape == shape and np.array_equal(stored.voltage_v, capture.voltage_v)
 
 
-def test_records_and_their_state_land_together_or_not_at_all(engine, journal):
+def test_records_and_their_state_land_together_or_not_at_all(engine, writer):
     run, broken = new_run(engine), [True]
     first = entry(run, 1)
     first.writes.append(lambda connection: broken and connection.exec_driver_sql("SELECT * FROM nowhere"))
-    journal.submit(first)
-    assert "nowhere" in eventually(lambda: journal.failing)
-    journal.submit(entry(run, 2))
+    writer.submit(first)
+    assert "nowhere" in eventually(lambda: writer.failing)
+    writer.submit(entry(run, 2))
     assert (seconds(engine, run), rows(engine, "SELECT state FROM runs")) == ([], [(None,)])
     broken.clear()
-    assert journal.flush(run.id, 60)
+    assert writer.flush(run.id, 60)
     assert (seconds(engine, run), rows(engine, "SELECT duration_s FROM steps")) == ([1, 2], [(2,)])
-    assert (journal.failing, journal.backlog(run.id)) == ("", 0)
+    assert (writer.failing, writer.backlog(run.id)) == ("", 0)
 
 
-def test_a_commit_whose_answer_was_lost_is_not_doubled(engine, journal, monkeypatch):
+def test_a_commit_whose_answer_was_lost_is_not_doubled(engine, writer, monkeypatch):
     run, begin = new_run(engine), engine.begin
 
     @contextmanager
@@ -86,33 +86,33 @@ def test_a_commit_whose_answer_was_lost_is_not_doubled(engine, journal, monkeypa
         monkeypatch.setattr(engine, "begin", begin)
         with begin() as connection:
             yield connection
-        journal.submit(entry(run, 2))
+        writer.submit(entry(run, 2))
         raise ConnectionError("the server went away")
 
     monkeypatch.setattr(engine, "begin", unanswered)
-    journal.submit(entry(run, 1, events=[Event(0.0, 0.0, "note", "once", {})]))
-    assert journal.flush(run.id, 60)
+    writer.submit(entry(run, 1, events=[Event(0.0, 0.0, "note", "once", {})]))
+    assert writer.flush(run.id, 60)
     assert (seconds(engine, run), len(rows(engine, "SELECT * FROM events"))) == ([1, 2], 1)
 
 
-def test_a_second_writer_of_a_run_is_refused_and_its_other_runs_go_on(engine, journal):
+def test_a_second_writer_of_a_run_is_refused_and_its_other_runs_go_on(engine, writer):
     taken, own = new_run(engine), new_run(engine)
-    with closing(Journal(engine)) as rival:
+    with closing(Writer(engine)) as rival:
         rival.submit(entry(taken, 1))
-    journal.submit(entry(taken, 5))
-    assert eventually(lambda: journal.failing) == f"another process has written to run {taken.id}"
-    journal.submit(entry(own, 7))
-    assert journal.flush(own.id, 10)
-    assert (seconds(engine, taken), seconds(engine, own), journal.close(0)) == ([1], [7], False)
+    writer.submit(entry(taken, 5))
+    assert eventually(lambda: writer.failing) == f"another process has written to run {taken.id}"
+    writer.submit(entry(own, 7))
+    assert writer.flush(own.id, 10)
+    assert (seconds(engine, taken), seconds(engine, own), writer.close(0)) == ([1], [7], False)
 
 
 def test_several_stations_write_at_once(where, engine):
     def station(name):
         run = new_run(own := open_database(where), name)
-        with closing(Journal(own)) as journal:
+        with closing(Writer(own)) as writer:
             for second in range(20):
-                journal.submit(entry(run, second, events=[Event(0.0, 0.0, "note", name, {})]))
-                assert journal.flush(run.id, 60)
+                writer.submit(entry(run, second, events=[Event(0.0, 0.0, "note", name, {})]))
+                assert writer.flush(run.id, 60)
         own.dispose()
         return run
 

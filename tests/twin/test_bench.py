@@ -22,12 +22,12 @@ takes = count(1)
 
 
 def steady(amps, **limits):
-    return Outputs(Drive(amps, amps, **limits), amps, limits.get("ceiling_v"), take=next(takes))
+    return Outputs(Drive(amps, amps, **limits), amps, limits.get("ceiling_v"), activation=next(takes))
 
 
 def sequence(mode, clock_hz):
     shape = Prbs(6, clock_hz, *MODES[mode], 4)
-    return Outputs(Drive(*MODES[mode], shape, 13.65, cutoff_v=9.35), 0, 13.65, take=next(takes))
+    return Outputs(Drive(*MODES[mode], shape, 13.65, cutoff_v=9.35), 0, 13.65, activation=next(takes))
 
 
 def run(bench, outputs, seconds):
@@ -89,8 +89,8 @@ def test_a_capture_comes_once_for_each_take_on_a_16_bit_grid():
     assert len(capture.time_s) == 4 * 63 * 16 and capture.skew_s == 0.5 / 128 and not capture.overrange
     assert not np.any(capture.voltage_v * 2**15 / 20 % 1)
     after = run(bench, outputs, 40)
-    assert after.capture is None and abs(after.current_a) <= bench.abilities.current_noise_a
-    assert run(bench, outputs._replace(take=next(takes)), 40).capture is not None
+    assert after.capture is None and abs(after.current_a) <= bench.capabilities.current_noise_a
+    assert run(bench, outputs._replace(activation=next(takes)), 40).capture is not None
 
 
 def test_the_source_cuts_off_by_itself_and_stays_off():

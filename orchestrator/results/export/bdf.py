@@ -11,8 +11,8 @@ from sqlalchemy import select
 
 from orchestrator.model.excitation import Floats
 from orchestrator.model.records import Sample
-from orchestrator.results.export.tables import Columns, Selection, Sheet
-from orchestrator.results.queries.history import ROWS_AT_ONCE, Done, read_steps, stream
+from orchestrator.results.export.tables import Columns, ExportTable, Selection
+from orchestrator.results.queries.history import ROWS_AT_ONCE, StepRecord, read_steps, stream
 from orchestrator.results.queries.samples import samples_query
 from orchestrator.store.tables import events
 
@@ -33,11 +33,11 @@ COLUMNS: Columns = {
 }
 
 
-def battery_data(chosen: Selection) -> Sheet:
+def battery_data(chosen: Selection) -> ExportTable:
     """The format has no place to say that data is simulated, but allows a further column."""
     if chosen.run.simulated:
-        return Sheet(COLUMNS | {"Simulated / 1": int}, ((*row, 1) for row in _rows(chosen)))
-    return Sheet(COLUMNS, _rows(chosen))
+        return ExportTable(COLUMNS | {"Simulated / 1": int}, ((*row, 1) for row in _rows(chosen)))
+    return ExportTable(COLUMNS, _rows(chosen))
 
 
 def _rows(chosen: Selection) -> Iterator[tuple[Any, ...]]:
@@ -77,7 +77,7 @@ def _counted(
     yield batch[-1], end.tolist()
 
 
-def _totals(step: Done) -> Floats:
+def _totals(step: StepRecord) -> Floats:
     return np.array([step.charge_ah, step.discharge_ah, step.charge_wh, step.discharge_wh])
 
 

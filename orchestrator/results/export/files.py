@@ -12,7 +12,7 @@ from sqlalchemy import Engine
 
 from orchestrator.errors import BadInput, Failure
 from orchestrator.results.export.bdf import battery_data, is_number
-from orchestrator.results.export.tables import Rows, Selection, known_table, read_sheet, select_run
+from orchestrator.results.export.tables import Rows, Selection, known_table, read_table, select_run
 from orchestrator.results.export.writers import write_csv, write_parquet, write_text
 from orchestrator.results.queries.history import snapshot, stream
 from orchestrator.results.queries.samples import samples_query
@@ -59,9 +59,11 @@ def _writer(chosen: Selection, table: str, form: str, name: str) -> Callable[[IO
     if form == "impedance":
         return partial(write_text, rows=_one_spectrum(chosen), separator=",")
     if form == "bdf":
-        return partial(write_parquet if name.endswith(".parquet") else write_csv, sheet=battery_data(chosen))
-    sheet = read_sheet(chosen.connection, chosen.run, table, chosen.step)
-    return partial(write_parquet if form == "parquet" else write_csv, sheet=sheet)
+        return partial(
+            write_parquet if name.endswith(".parquet") else write_csv, exported=battery_data(chosen)
+        )
+    exported = read_table(chosen.connection, chosen.run, table, chosen.step)
+    return partial(write_parquet if form == "parquet" else write_csv, exported=exported)
 
 
 def format_of(form: str | None, output: Path | None) -> str:

@@ -16,7 +16,7 @@ from orchestrator.model.excitation import Capture
 from orchestrator.model.program import Battery
 from orchestrator.results.formatting import strict
 from orchestrator.results.health.assessment import assess
-from orchestrator.results.queries.history import Done, read_steps, stream
+from orchestrator.results.queries.history import StepRecord, read_steps, stream
 from orchestrator.results.queries.samples import samples_query
 from orchestrator.store import tables as stored
 from orchestrator.store.campaigns import program_of
@@ -33,7 +33,7 @@ QUANTITIES = (
 
 
 @dataclass(frozen=True)
-class Sheet:
+class ExportTable:
     """The rows can be read once, while the connection is open. A value that is missing is None."""
 
     columns: Columns
@@ -58,7 +58,7 @@ class Selection:
         query = select(stored.steps.c.counters).filter_by(run=self.run.id).order_by(stored.steps.c.step)
         return list({name: None for row in stream(self.connection, query) for name in row.counters})
 
-    def steps(self) -> Iterator[Done]:
+    def steps(self) -> Iterator[StepRecord]:
         every = read_steps(self.connection, self.run.id, self.battery)
         return (each for each in every if self.step in (None, each.step))
 
@@ -70,7 +70,9 @@ class Selection:
         query = query.order_by(*table.primary_key)
         return query if self.step is None else query.where(table.c.step == self.step)
 
-    def sheet(self, layout: Columns, records: Iterable[Any], **computed: Callable[[Any], Any]) -> Sheet:
+    def table_of(
+        self, layout: Columns, records: Iterable[Any], **computed: Callable[[Any], Any]
+    ) -> ExportTable:
         """Columns named after the records' attributes, unless `computed`. "counters" opens into one each."""
         columns: Columns = {}
         getters: list[Callable[[Any], Any]] = []
@@ -83,13 +85,15 @@ class Selection:
                 # No counter's own name holds a dot, so this one is free.
                 columns[f"counter.{counter}" if counter in (*layout, "simulated") else counter] = int
                 getters.append(_counter(counter))
-        return Sheet(columns, (tuple(get(record) for get in getters) for record in records))
+        return ExportTable(columns, (tuple(get(record) for get in getters) for record in records))
 
 
-def read_sheet(connection: Connection, run: Run, name: str, step: int | None = None) -> Sheet:
+def read_table(connection: Connection, run: Run, name: str, step: int | None = None) -> ExportTable:
     """One of TABLES, whole or for one step, with `simulated` as its last column."""
-    sheet = TABLES[known_table(name)](select_run(connection, run, step))
-    return Sheet(sheet.columns | {"simulated": bool}, ((*row, run.simulated) for row in sheet.rows))
+    exported = TABLES[known_table(name)](select_run(connection, run, step))
+    return ExportTable(
+        exported.columns | {"simulated": bool}, ((*row, run.simulated) for row in exported.rows)
+    )
 
 
 def known_table(name: str) -> str:
@@ -121,52 +125,52 @@ def _floats(names: str) -> Columns:
     return dict.fromkeys(names.split(), float)
 
 
-def _samples(chosen: Selection) -> Sheet:
+def _samples(chosen: Selection) -> ExportTable:
     columns = {"time": datetime, "elapsed_s": float, "step": int}
     columns |= _floats("voltage_v current_a battery_degc chamber_degc")
     query = samples_query(chosen.connection, chosen.run, chosen.step)
-    return Sheet(columns, map(tuple, stream(chosen.connection, query)))
+    return ExportTable(columns, map(tuple, stream(chosen.connection, query)))
 
 
-def _steps(chosen: Selection) -> Sheet:
+def _steps(chosen: Selection) -> ExportTable:
     layout = {"step": int, "kind": str, "label": str, "counters": int, "started": datetime}
     layout |= _floats("duration_s charge_ah discharge_ah") | {"ended_by": str}
     layout |= _floats("charge_wh discharge_wh unseen_ah") | {"flags": str}
-    return chosen.sheet(layout, chosen.steps())
+    return chosen.table_of(layout, chosen.steps())
 
 
-def _capacity(chosen: Selection) -> Sheet:
+def _capacity(chosen: Selection) -> ExportTable:
     layout = {"step": int, "counters": int, **_floats("capacity_ah soh discharge_wh current_a")}
     layout |= {"label": str, "started": datetime, "flags": str}
     checks = (each for each in chosen.steps() if each.capacity_ah is not None)
-    return chosen.sheet(layout, checks, soh=lambda each: each.capacity_ah / chosen.battery.capacity_ah)
+    return chosen.table_of(layout, checks, soh=lambda each: each.capacity_ah / chosen.battery.capacity_ah)
 
 
-def _measurements(chosen: Selection) -> Sheet:
+def _measurements(chosen: Selection) -> ExportTable:
     layout = {"step": int, "counters": int, "kind": str, "label": str, "mode": str}
     layout |= _floats(QUANTITIES) | {"flags": str}
     values = {name: lambda row, name=name: row.quantities.get(name) for name in QUANTITIES.split()}
-    return chosen.sheet(layout, stream(chosen.connection, chosen.of(stored.measurements)), **values)
+    return chosen.table_of(layout, stream(chosen.connection, chosen.of(stored.measurements)), **values)
 
 
-def _measured(chosen: Selection, table: Table, own: Columns) -> Sheet:
+def _measured(chosen: Selection, table: Table, own: Columns) -> ExportTable:
     measured = stored.measurements
     query = chosen.of(table).add_columns(measured.c.mode, measured.c.flags)
     query = query.join(measured, (measured.c.run == table.c.run) & (measured.c.step == table.c.step))
     layout = {"step": int, "counters": int, "label": str, "mode": str, **own, "flags": str}
-    return chosen.sheet(layout, stream(chosen.connection, query))
+    return chosen.table_of(layout, stream(chosen.connection, query))
 
 
-def _spectra(chosen: Selection) -> Sheet:
+def _spectra(chosen: Selection) -> ExportTable:
     return _measured(chosen, stored.spectra, _floats("frequency_hz real_ohm imag_ohm coherence"))
 
 
-def _fits(chosen: Selection) -> Sheet:
+def _fits(chosen: Selection) -> ExportTable:
     own = {"model": str, "parameter": str, **_floats("value stderr residual"), "determined": bool}
     return _measured(chosen, stored.fits, own)
 
 
-def _captures(chosen: Selection) -> Sheet:
+def _captures(chosen: Selection) -> ExportTable:
     def rows() -> Rows:
         query = select(stored.captures.c.step).filter_by(run=chosen.run.id).order_by(stored.captures.c.step)
         for step, _ in groupby(row.step for row in stream(chosen.connection, query)):
@@ -179,7 +183,7 @@ def _captures(chosen: Selection) -> Sheet:
                 yield from (about + point for point in points)
 
     columns = {"step": int, "capture": int, "clock_hz": float, "skew_s": float, "overrange": bool}
-    return Sheet(columns | _floats("time_s voltage_v current_a battery_degc"), rows())
+    return ExportTable(columns | _floats("time_s voltage_v current_a battery_degc"), rows())
 
 
 def _read(chosen: Selection, step: int) -> list[Capture]:
@@ -204,40 +208,40 @@ def _json(name: str) -> Callable[[Any], str]:
     return lambda row: json.dumps(strict(getattr(row, name)), ensure_ascii=False)
 
 
-def _events(chosen: Selection) -> Sheet:
+def _events(chosen: Selection) -> ExportTable:
     layout = {"time": datetime, "elapsed_s": float, "kind": str, "detail": str, "data": str}
     rows = _whole_run(chosen, stored.events, stored.events.c.elapsed_s)  # a gap is stored once it is over
-    return chosen.sheet(layout, rows, data=_json("data"))
+    return chosen.table_of(layout, rows, data=_json("data"))
 
 
-def _campaigns(chosen: Selection) -> Sheet:
+def _campaigns(chosen: Selection) -> ExportTable:
     layout = {
         "version": int,
         "time": datetime,
         **dict.fromkeys(("who", "file", "text", "parameters", "files"), str),
     }
     versions = _whole_run(chosen, stored.campaigns)
-    return chosen.sheet(layout, versions, parameters=_json("parameters"), files=_json("files"))
+    return chosen.table_of(layout, versions, parameters=_json("parameters"), files=_json("files"))
 
 
-def _starts(chosen: Selection) -> Sheet:
+def _starts(chosen: Selection) -> ExportTable:
     layout = {"time": datetime, "software": str, "rig": str, "instruments": str}
-    return chosen.sheet(layout, _whole_run(chosen, stored.starts), instruments=_json("instruments"))
+    return chosen.table_of(layout, _whole_run(chosen, stored.starts), instruments=_json("instruments"))
 
 
 _THROUGHPUT = _floats("charge_ah discharge_ah charge_wh discharge_wh coulombic_efficiency")
 
 
-def _cycles(chosen: Selection) -> Sheet:
+def _cycles(chosen: Selection) -> ExportTable:
     _no_step(chosen)
     layout = {"cycle_count": int, "counters": int, "first_step": int, "last_step": int, "started": datetime}
     layout |= (
         _THROUGHPUT | _floats("energy_efficiency current_a retention capacity_ah soh cb_f") | {"flags": str}
     )
-    return chosen.sheet(layout, assess(chosen.connection, chosen.run).cycles)
+    return chosen.table_of(layout, assess(chosen.connection, chosen.run).cycles)
 
 
-def _groups(chosen: Selection) -> Sheet:
+def _groups(chosen: Selection) -> ExportTable:
     _no_step(chosen)
     layout = {"group_count": int, "counters": int, "first_step": int, "last_step": int, "started": datetime}
     layout |= {"cycle_count": int, **_THROUGHPUT, **_floats("capacity_ah soh cb_f"), "flags": str}
@@ -248,10 +252,10 @@ def _groups(chosen: Selection) -> Sheet:
             values[f"{label}.{name}"] = lambda group, label=label, name=name: getattr(
                 group.at(label), name, None
             )
-    return chosen.sheet(layout | dict.fromkeys(values, float), groups, **values)
+    return chosen.table_of(layout | dict.fromkeys(values, float), groups, **values)
 
 
-TABLES: dict[str, Callable[[Selection], Sheet]] = {
+TABLES: dict[str, Callable[[Selection], ExportTable]] = {
     "samples": _samples,
     "steps": _steps,
     "capacity": _capacity,

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import IO, Any
 
 from orchestrator.errors import Failure
-from orchestrator.results.export.tables import Sheet
+from orchestrator.results.export.tables import ExportTable
 
 PARQUET_ROWS = 50_000  # in each row group
 
@@ -23,17 +23,17 @@ def _text(words: str) -> str:
     return f"'{words}" if words.lstrip().startswith(("=", "+", "-", "@")) else words
 
 
-def write_csv(file: IO[bytes], sheet: Sheet) -> None:
+def write_csv(file: IO[bytes], exported: ExportTable) -> None:
     spell: dict[type, Callable[[Any], str]] = {
         datetime: _iso,
         str: _text,
         bool: ("false", "true").__getitem__,
     }
-    spelled = [(index, spell[kind]) for index, kind in enumerate(sheet.columns.values()) if kind in spell]
+    spelled = [(index, spell[kind]) for index, kind in enumerate(exported.columns.values()) if kind in spell]
 
     def lines() -> Iterator[list[Any]]:
-        yield [_text(name) for name in sheet.columns]
-        for row in sheet.rows:
+        yield [_text(name) for name in exported.columns]
+        for row in exported.rows:
             cells = [cell if cell == cell else None for cell in row]  # NaN is an empty cell, like NULL
             for index, write in spelled:
                 if cells[index] is not None:
@@ -51,7 +51,7 @@ def write_text(file: IO[bytes], rows: Iterable[Sequence[Any]], separator: str) -
         file.write(text.getvalue().encode(errors="replace"))
 
 
-def write_parquet(file: IO[bytes], sheet: Sheet) -> None:
+def write_parquet(file: IO[bytes], exported: ExportTable) -> None:
     try:
         import pyarrow as pa
         import pyarrow.parquet as pq
@@ -60,12 +60,15 @@ def write_parquet(file: IO[bytes], sheet: Sheet) -> None:
 
     types = {int: pa.int64(), float: pa.float64(), str: pa.string(), bool: pa.bool_()}
     types[datetime] = pa.timestamp("us", "UTC")
-    schema, rows = pa.schema([(name, types[kind]) for name, kind in sheet.columns.items()]), iter(sheet.rows)
+    schema, rows = (
+        pa.schema([(name, types[kind]) for name, kind in exported.columns.items()]),
+        iter(exported.rows),
+    )
     with pq.ParquetWriter(file, schema, compression="zstd") as writer:
         while batch := list(islice(rows, PARQUET_ROWS)):
             columns = [
                 [round(each * 1e6) for each in column] if kind is datetime else column
-                for column, kind in zip(zip(*batch, strict=True), sheet.columns.values(), strict=True)
+                for column, kind in zip(zip(*batch, strict=True), exported.columns.values(), strict=True)
             ]
             arrays = [
                 pa.array(each, kind, from_pandas=True)

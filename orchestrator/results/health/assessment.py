@@ -22,10 +22,10 @@ from orchestrator.results.health.discharges import (
     same_rate,
     self_discharge,
 )
-from orchestrator.results.health.trends import Onset, Trend, find_onset, reference_trend
-from orchestrator.results.queries.groups import Pass, split
-from orchestrator.results.queries.history import AMOUNTS, Done, read_steps, snapshot
-from orchestrator.results.queries.measurements import Measured, read_measured, read_spectra
+from orchestrator.results.health.trends import Trend, TrendOnset, find_onset, reference_trend
+from orchestrator.results.queries.groups import GroupPass, split
+from orchestrator.results.queries.history import AMOUNTS, StepRecord, read_steps, snapshot
+from orchestrator.results.queries.measurements import StoredMeasurement, read_measured, read_spectra
 from orchestrator.results.queries.samples import before_step
 from orchestrator.store.campaigns import program_of
 from orchestrator.store.runs import Run, find_run
@@ -46,7 +46,7 @@ class Point:
     drift_v_per_s: float | None
     mode_difference: float | None  # rms over frequency of the range of |Z| among the modes, over its mean
     flags: tuple[str, ...]
-    measured: tuple[Measured, ...]
+    measured: tuple[StoredMeasurement, ...]
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Health:
     end_of_life_ah: float
     end_of_life: Forecast
     trend: Trend | None  # the measurement that is watched for the onset of failure
-    onset: Onset | None
+    onset: TrendOnset | None
     peukert_exponent: float | None
     self_discharge: SelfDischarge | None
 
@@ -155,13 +155,13 @@ def assess(connection: Connection, run: Run) -> Health:
     )
 
 
-def _check(steps: Sequence[Done]) -> Done | None:
+def _check(steps: Sequence[StepRecord]) -> StepRecord | None:
     """The last capacity check that is not flagged, or else the last."""
     checks = [each for each in steps if each.capacity_ah is not None]
     return max(checks, key=lambda each: (not each.flags, each.step), default=None)
 
 
-def _span(steps: Sequence[Done], battery: Battery, bulk_f: Mapping[int, float]) -> dict[str, Any]:
+def _span(steps: Sequence[StepRecord], battery: Battery, bulk_f: Mapping[int, float]) -> dict[str, Any]:
     check = _check(steps)
     discharges = [each for each in steps if each.direction < 0]
     return {
@@ -176,7 +176,7 @@ def _span(steps: Sequence[Done], battery: Battery, bulk_f: Mapping[int, float]) 
     }
 
 
-def _cycles(steps: Sequence[Done], battery: Battery, bulk_f: Mapping[int, float]) -> list[Cycle]:
+def _cycles(steps: Sequence[StepRecord], battery: Battery, bulk_f: Mapping[int, float]) -> list[Cycle]:
     retention = {
         each.cycle_count: each.discharge_ah / alike[0].discharge_ah
         for alike in by_rate(from_full(steps))
@@ -204,7 +204,7 @@ def _cycles(steps: Sequence[Done], battery: Battery, bulk_f: Mapping[int, float]
     return cycles
 
 
-def _efficiency(group: Pass, cycles: Sequence[Cycle]) -> float | None:
+def _efficiency(group: GroupPass, cycles: Sequence[Cycle]) -> float | None:
     """Over the cycles that discharged in the group, if they end as deep as they began."""
     counts = {each.cycle_count for each in group.steps if each.direction < 0}
     known = [each for each in cycles if each.cycle_count in counts and each.coulombic_efficiency is not None]
@@ -220,7 +220,7 @@ def _ratio(part: float, whole: float) -> float | None:
     return part / whole if whole else None
 
 
-def _point(label: str, found: Sequence[Measured], spectra: Mapping[int, Spectrum]) -> Point:
+def _point(label: str, found: Sequence[StoredMeasurement], spectra: Mapping[int, Spectrum]) -> Point:
     chief = min(found, key=lambda each: (each.resistance_ohm is None, not each.sound, each.mode != "bipolar"))
     modes = {each.mode: spectra[each.step] for each in found if each.kind == "prbs" and each.step in spectra}
     difference = _difference(list(modes.values()))
@@ -240,13 +240,13 @@ def _difference(spectra: Sequence[Spectrum]) -> float | None:
     return float(np.sqrt(np.mean((np.ptp(moduli, axis=0) / moduli.mean(axis=0)) ** 2)))
 
 
-def _fade(steps: Sequence[Done], battery: Battery) -> tuple[tuple[tuple[int, float], ...], float]:
+def _fade(steps: Sequence[StepRecord], battery: Battery) -> tuple[tuple[tuple[int, float], ...], float]:
     """Capacity by cycle at the commonest rate, and its value at the end of life.
 
     It is of the checks or, without two alike, of the full discharges. What storage cost is not fade.
     """
 
-    def commonest(discharges: Sequence[Done]) -> list[Done]:
+    def commonest(discharges: Sequence[StepRecord]) -> list[StepRecord]:
         fresh = [each for each in discharges if each.stood_s < SHORTEST_REST_S]
         return max(by_rate(fresh), key=len, default=[])
 

@@ -11,7 +11,7 @@ from orchestrator.analysis.capacity import peukert
 from orchestrator.model.excitation import Floats
 from orchestrator.model.program import Battery
 from orchestrator.results.health.bulk_capacitance import MONTH_H, cb_f
-from orchestrator.results.queries.history import Done, stream
+from orchestrator.results.queries.history import StepRecord, stream
 from orchestrator.results.queries.samples import before_step, samples_query
 from orchestrator.store.runs import Run
 
@@ -31,7 +31,7 @@ class SelfDischarge:
     per_month: float  # the share of the capacity that Rd drains
 
 
-def from_full(steps: Sequence[Done]) -> list[Done]:
+def from_full(steps: Sequence[StepRecord]) -> list[StepRecord]:
     """The unflagged discharges from a full charge to the end voltage."""
     found, charged = [], False
     for each in steps:
@@ -42,8 +42,8 @@ def from_full(steps: Sequence[Done]) -> list[Done]:
     return found
 
 
-def by_rate(discharges: Sequence[Done]) -> list[list[Done]]:
-    rates: list[list[Done]] = []
+def by_rate(discharges: Sequence[StepRecord]) -> list[list[StepRecord]]:
+    rates: list[list[StepRecord]] = []
     for each in discharges:
         if alike := next((rate for rate in rates if same_rate(rate[0].current_a, each.current_a)), None):
             alike.append(each)
@@ -57,7 +57,7 @@ def same_rate(one_a: float, other_a: float) -> bool:
     return fast <= SAME_RATE * slow
 
 
-def peukert_exponent(connection: Connection, run: Run, steps: Sequence[Done]) -> float | None:
+def peukert_exponent(connection: Connection, run: Run, steps: Sequence[StepRecord]) -> float | None:
     """From the longest unbroken series of full discharges at different rates and one temperature."""
 
     @cache
@@ -65,7 +65,7 @@ def peukert_exponent(connection: Connection, run: Run, steps: Sequence[Done]) ->
         before = before_step(connection, run, step)
         return (before and before.battery_degc) or 0.0
 
-    every: list[list[Done]] = []
+    every: list[list[StepRecord]] = []
     for each in from_full(steps):
         series = every[-1] if every else []
         new_rate = series and not any(same_rate(each.current_a, other.current_a) for other in series)
@@ -78,7 +78,7 @@ def peukert_exponent(connection: Connection, run: Run, steps: Sequence[Done]) ->
 
 
 def self_discharge(
-    connection: Connection, run: Run, battery: Battery, steps: Sequence[Done]
+    connection: Connection, run: Run, battery: Battery, steps: Sequence[StepRecord]
 ) -> SelfDischarge | None:
     """From the longest rest: by the charge that it cost if capacity checks show that, else by its voltage."""
     rests = (each for each in steps if each.kind in RESTS and each.duration_s >= SHORTEST_REST_S)

@@ -9,7 +9,7 @@ from orchestrator.analysis.estimator import Error, Estimate, Example, Observatio
 from orchestrator.errors import BadInput
 from orchestrator.results.health.assessment import assess
 from orchestrator.results.queries.history import snapshot
-from orchestrator.results.queries.measurements import Measured, read_spectra
+from orchestrator.results.queries.measurements import StoredMeasurement, read_spectra
 from orchestrator.store.runs import find_run
 
 
@@ -55,7 +55,9 @@ def calibration(engine: Engine, run_ids: Sequence[int]) -> Calibration:
     return Calibration(verdict, simulated, mode, len(examples), groups, soc, soh, step, latest)
 
 
-def _observed(connection: Connection, run_id: int) -> list[tuple[Measured, Observation, Example | None]]:
+def _observed(
+    connection: Connection, run_id: int
+) -> list[tuple[StoredMeasurement, Observation, Example | None]]:
     spectra, observed = read_spectra(connection, run_id), []
     for group in assess(connection, find_run(connection, str(run_id))).groups:
         for found in (each for point in group.points for each in point.measured):

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from statistics import median
 
 from orchestrator.analysis.onset import onset
-from orchestrator.results.queries.groups import Pass
-from orchestrator.results.queries.measurements import Measured
+from orchestrator.results.queries.groups import GroupPass
+from orchestrator.results.queries.measurements import StoredMeasurement
 
 REFERENCE_SOC = 0.85  # where the three modes agree, and the published aging table was taken
 CIRCUITS = ("inner-branch", "R0-CPE0")
@@ -33,16 +33,16 @@ class Trend:
 
 
 @dataclass(frozen=True)
-class Onset:
+class TrendOnset:
     group_count: int
     counters: dict[str, int]
     step: int
     reason: str
 
 
-def reference_trend(groups: Sequence[Pass]) -> Trend | None:
+def reference_trend(groups: Sequence[GroupPass]) -> Trend | None:
     """Of the measurements that the groups repeat, the one nearest 85 % charge, and bipolar by choice."""
-    series: dict[tuple[str, str, str], list[tuple[int, Measured]]] = defaultdict(list)
+    series: dict[tuple[str, str, str], list[tuple[int, StoredMeasurement]]] = defaultdict(list)
     for number, group in enumerate(groups, 1):
         for label, found in group.measured.items():
             for each in found:
@@ -62,22 +62,22 @@ def reference_trend(groups: Sequence[Pass]) -> Trend | None:
     return Trend(label, mode, tuple(points))
 
 
-def find_onset(trend: Trend | None) -> Onset | None:
+def find_onset(trend: Trend | None) -> TrendOnset | None:
     if trend is None or (found := onset([each.parameters for each in trend.points])) is None:
         return None
     point = trend.points[found.index]
     reason = f"{found.reason} ({trend.label}, {trend.mode})"
-    return Onset(point.group_count, point.counters, point.step, reason)
+    return TrendOnset(point.group_count, point.counters, point.step, reason)
 
 
-def _parameters(measured: Measured) -> dict[str, float]:
+def _parameters(measured: StoredMeasurement) -> dict[str, float]:
     found = {name: measured.values[key] for key, name in PULSE_PARAMETERS.items() if key in measured.values}
     if fitted := next((measured.fits[name] for name in CIRCUITS if name in measured.fits), None):
         found |= fitted.determined
     return found
 
 
-def _alike(measured: Measured, earlier: Sequence[Measured]) -> bool:
+def _alike(measured: StoredMeasurement, earlier: Sequence[StoredMeasurement]) -> bool:
     if not earlier:
         return True
     degc = [each.values["battery_degc"] for each in earlier if "battery_degc" in each.values]

@@ -4,24 +4,24 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from orchestrator.results.queries.history import Done
-from orchestrator.results.queries.measurements import Measured
+from orchestrator.results.queries.history import StepRecord
+from orchestrator.results.queries.measurements import StoredMeasurement
 
 Counters = dict[str, int]
 
 
 @dataclass(frozen=True)
-class Pass:
+class GroupPass:
     counters: Counters
-    steps: list[Done]
-    measured: dict[str, list[Measured]]  # by label
+    steps: list[StepRecord]
+    measured: dict[str, list[StoredMeasurement]]  # by label
 
 
-def split(steps: Sequence[Done], measured: Mapping[int, Measured]) -> list[Pass]:
+def split(steps: Sequence[StepRecord], measured: Mapping[int, StoredMeasurement]) -> list[GroupPass]:
     """With no named loop, a group ends before a check or measurement comes again."""
     marks = [each for each in steps if each.capacity_ah is not None or each.step in measured]
     levels = _outermost(marks) or _outermost(steps)
-    groups: list[tuple[Counters, list[Done]]] = []
+    groups: list[tuple[Counters, list[StepRecord]]] = []
     seen: dict[object, int] = {}  # each check and measurement of this group, with the group's length after it
     for step in steps:
         level = next((names for names in levels if names <= step.counters.keys()), frozenset())
@@ -44,23 +44,23 @@ def split(steps: Sequence[Done], measured: Mapping[int, Measured]) -> list[Pass]
             seen[mark] = len(groups[-1][1])
     marked = {each.step for each in marks}
     return [
-        Pass(counters, members, _by_label(counters, members, measured))
+        GroupPass(counters, members, _by_label(counters, members, measured))
         for counters, members in groups
         if counters or len(groups) == 1 or any(each.step in marked for each in members)
     ]
 
 
-def _outermost(steps: Sequence[Done]) -> list[frozenset[str]]:
+def _outermost(steps: Sequence[StepRecord]) -> list[frozenset[str]]:
     """The sets of counters that these steps have, without those of loops inside the others."""
     named = {frozenset(each.counters) for each in steps if each.counters}
     return sorted((names for names in named if not any(other < names for other in named)), key=sorted)
 
 
 def _by_label(
-    counters: Counters, steps: Sequence[Done], measured: Mapping[int, Measured]
-) -> dict[str, list[Measured]]:
+    counters: Counters, steps: Sequence[StepRecord], measured: Mapping[int, StoredMeasurement]
+) -> dict[str, list[StoredMeasurement]]:
     """A label is made unique by the counters of inner loops, and then by a number."""
-    labelled: dict[str, list[Measured]] = {}
+    labelled: dict[str, list[StoredMeasurement]] = {}
     times = Counter[tuple[str, str, str]]()
     for step in steps:
         if found := measured.get(step.step):

@@ -23,7 +23,7 @@ Record = Row[*tuple[Any, ...]]
 
 
 @dataclass(frozen=True, slots=True)
-class Done:
+class StepRecord:
     """A row of `steps`, and its place in the battery's life."""
 
     step: int
@@ -77,7 +77,7 @@ def stream(
         yield from rows
 
 
-def read_steps(connection: Connection, run_id: int, battery: Battery) -> Iterator[Done]:
+def read_steps(connection: Connection, run_id: int, battery: Battery) -> Iterator[StepRecord]:
     cycle_count, discharged, depth_ah, capacity_ah, stood_s = 1, False, 0.0, battery.capacity_ah, 0.0
     for row in stream(connection, select(steps).where(steps.c.run == run_id).order_by(steps.c.step)):
         net_ah = row.charge_ah - row.discharge_ah
@@ -89,7 +89,7 @@ def read_steps(connection: Connection, run_id: int, battery: Battery) -> Iterato
         stored: dict[str, Any] = row._asdict() | {"flags": tuple(row.flags.split())}
         del stored["run"]
         soc = max(1 - depth_ah / capacity_ah, 0.0)
-        yield Done(**stored, direction=direction, cycle_count=cycle_count, soc=soc, stood_s=stood_s)
+        yield StepRecord(**stored, direction=direction, cycle_count=cycle_count, soc=soc, stood_s=stood_s)
         depth_ah = max(depth_ah - net_ah, 0.0)
         if direction > 0 and row.kind != "set_soc" and depth_ah < NEARLY_FULL * capacity_ah:
             depth_ah = 0.0  # or a meter's error would add up from cycle to cycle

@@ -10,7 +10,7 @@ from sqlalchemy import Connection, select
 
 from orchestrator.analysis.fit import Fit, Parameter
 from orchestrator.analysis.spectrum import Spectrum
-from orchestrator.results.queries.history import Done
+from orchestrator.results.queries.history import StepRecord
 from orchestrator.store.tables import fits, measurements, spectra
 
 # After each of these the capture begins afresh.
@@ -18,7 +18,7 @@ HARMLESS = frozenset({"paused", "gap", "tripped", "amended", "ceiling"})
 
 
 @dataclass(frozen=True)
-class Measured:
+class StoredMeasurement:
     """One impedance or pulse step."""
 
     step: int
@@ -44,7 +44,9 @@ class Measured:
         return self.values.get("resistance_ohm", self.values.get("ri_ohm"))
 
 
-def read_measured(connection: Connection, run_id: int, steps: Sequence[Done]) -> dict[int, Measured]:
+def read_measured(
+    connection: Connection, run_id: int, steps: Sequence[StepRecord]
+) -> dict[int, StoredMeasurement]:
     """Those of these steps that have been analysed, by number."""
     fitted: dict[int, dict[str, Fit]] = defaultdict(dict)
     for fit in connection.execute(select(fits).filter_by(run=run_id).order_by(*fits.primary_key)):
@@ -52,7 +54,7 @@ def read_measured(connection: Connection, run_id: int, steps: Sequence[Done]) ->
         circuit.parameters[fit.parameter] = Parameter(fit.value, fit.stderr, fit.determined)
     rows = {row.step: row for row in connection.execute(select(measurements).filter_by(run=run_id))}
     return {
-        each.step: Measured(
+        each.step: StoredMeasurement(
             each.step,
             each.kind,
             row.mode,

@@ -7,7 +7,7 @@ import numpy as np
 from orchestrator.model.excitation import Floats
 from orchestrator.results.formatting import cell
 from orchestrator.results.health.discharges import by_rate
-from orchestrator.results.queries.history import Done
+from orchestrator.results.queries.history import StepRecord
 from orchestrator.results.queries.samples import before_step
 from orchestrator.results.report.evidence import Evidence, spread
 from orchestrator.results.report.markup import Html, tag
@@ -33,7 +33,7 @@ def discharges(found: Evidence) -> Iterator[Html]:
         yield tag("div.plots.large", plots)
 
 
-def _curves(found: Evidence, title: str, steps: Sequence[Done]) -> Html:
+def _curves(found: Evidence, title: str, steps: Sequence[StepRecord]) -> Html:
     shown = spread(steps, MOST_CURVES)
     series = []
     for step, colour in zip(shown, ramp(len(shown)), strict=True):
@@ -47,7 +47,7 @@ def _curves(found: Evidence, title: str, steps: Sequence[Done]) -> Html:
     return plot(f"Voltage in {some}{title}, V", "discharged, Ah", series)
 
 
-def discharge_curve(found: Evidence, step: Done) -> Floats:
+def discharge_curve(found: Evidence, step: StepRecord) -> Floats:
     """Rows of Ah and voltage. As in the step's own count, a gap adds no charge; it breaks the line."""
     before = before_step(found.connection, found.run, step.step)
     last_s, last_ah, kept = before.elapsed_s if before else 0.0, 0.0, np.empty((0, 2))

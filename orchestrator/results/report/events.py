@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import PurePath
 
 from orchestrator.results.formatting import duration
-from orchestrator.results.queries.history import Done
+from orchestrator.results.queries.history import StepRecord
 from orchestrator.results.report.evidence import Evidence, spread, step_name
 from orchestrator.results.report.markup import SHORT_TABLE, Html, fold, moment, table, tag
 from orchestrator.store.tables import campaigns, starts
@@ -60,7 +60,7 @@ def _events(found: Evidence, *kinds: str) -> Html:
     return table(("When", "After", "What", "Detail"), rows, words=4)
 
 
-def flagged_steps(found: Evidence) -> list[tuple[Done, tuple[str, ...]]]:
+def flagged_steps(found: Evidence) -> list[tuple[StepRecord, tuple[str, ...]]]:
     points = (point for group in found.health.groups for point in group.points)
     measured = {each.step: each.flags for point in points for each in point.measured}
     return [

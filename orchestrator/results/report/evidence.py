@@ -10,7 +10,7 @@ from sqlalchemy import Connection, Table, select
 from orchestrator.model.program import Battery
 from orchestrator.results.formatting import counted
 from orchestrator.results.health.assessment import Health, assess
-from orchestrator.results.queries.history import Done, Record, read_steps
+from orchestrator.results.queries.history import Record, StepRecord, read_steps
 from orchestrator.results.report.timeline import Period, read_gaps
 from orchestrator.store.campaigns import program_of
 from orchestrator.store.runs import Run
@@ -25,7 +25,7 @@ class Evidence:
     run: Run
     battery: Battery
     health: Health
-    steps: list[Done]
+    steps: list[StepRecord]
     gaps: list[Period]
 
     @property
@@ -48,7 +48,7 @@ def gather(connection: Connection, run: Run) -> Evidence:
     return Evidence(connection, run, battery, assess(connection, run), steps, read_gaps(connection, run))
 
 
-def step_name(step: Done) -> str:
+def step_name(step: StepRecord) -> str:
     return ", ".join(filter(None, (step.kind, step.label, counted(step.counters))))
 
 

@@ -12,7 +12,7 @@ from orchestrator.analysis.spectrum import Complexes
 from orchestrator.model.excitation import Floats
 from orchestrator.results.formatting import FIGURES, cell
 from orchestrator.results.health.trends import CIRCUITS, SAME_K, SAME_SOC
-from orchestrator.results.queries.measurements import Measured, read_spectra
+from orchestrator.results.queries.measurements import StoredMeasurement, read_spectra
 from orchestrator.results.report.aging import PARAMETERS
 from orchestrator.results.report.evidence import Evidence, spread, step_name
 from orchestrator.results.report.markup import SHORT_TABLE, Html, fold, table, tag
@@ -27,11 +27,11 @@ FEW_CURVES = 3
 
 
 @dataclass(frozen=True)
-class Entry:
+class SpectrumEntry:
     group: str
     label: str
     mode: str
-    measured: Measured
+    measured: StoredMeasurement
     hz: Floats
     ohm: Complexes
 
@@ -41,13 +41,13 @@ class Entry:
         return next((name for name in (*CIRCUITS, *self.measured.fits) if name in self.measured.fits), None)
 
 
-Figures = dict[str, list[tuple[str, Entry]]]  # by title, each curve with its name
+Figures = dict[str, list[tuple[str, SpectrumEntry]]]  # by title, each curve with its name
 
 
 def spectra(found: Evidence) -> Iterator[Html]:
     stored, trend = read_spectra(found.connection, found.run.id), found.health.trend
     entries = [
-        Entry(group.name, point.label, each.mode, each, *usable)
+        SpectrumEntry(group.name, point.label, each.mode, each, *usable)
         for group in found.health.groups
         for point in group.points
         for each in point.measured
@@ -88,9 +88,9 @@ def spectra(found: Evidence) -> Iterator[Html]:
 
 
 def _compare(
-    entries: Sequence[Entry],
-    same: Callable[[Entry], str],
-    name: Callable[[Entry], str],
+    entries: Sequence[SpectrumEntry],
+    same: Callable[[SpectrumEntry], str],
+    name: Callable[[SpectrumEntry], str],
     watched: tuple[str, str],
 ) -> Figures:
     figures: Figures = defaultdict(list)
@@ -100,7 +100,7 @@ def _compare(
     return dict(sorted(several, key=lambda pair: all((e.label, e.mode) != watched for _, e in pair[1])))
 
 
-def _figure(curves: Sequence[tuple[str, Entry]]) -> Html:
+def _figure(curves: Sequence[tuple[str, SpectrumEntry]]) -> Html:
     sound = [pair for pair in curves if pair[1].measured.sound]
     # Among many, a flagged spectrum is left out, since a wild one would squash the rest.
     shown = spread(sound if len(sound) > FEW_CURVES else curves, MOST_CURVES)
@@ -135,7 +135,7 @@ def _figure(curves: Sequence[tuple[str, Entry]]) -> Html:
     )
 
 
-def _fits(names: Sequence[str], entries: Sequence[Entry]) -> Html:
+def _fits(names: Sequence[str], entries: Sequence[SpectrumEntry]) -> Html:
     """Each parameter with its standard error."""
 
     def written(parameter: Parameter | None, scale: float) -> str:
@@ -158,7 +158,7 @@ def _fits(names: Sequence[str], entries: Sequence[Entry]) -> Html:
     return table(["", *(caption for caption, _ in PARAMETERS.values())], rows)
 
 
-def _conditions(entries: Sequence[Entry]) -> Iterator[str]:
+def _conditions(entries: Sequence[SpectrumEntry]) -> Iterator[str]:
     """State of charge and temperature, where the curves differ in them."""
     socs = [each.measured.soc for each in entries]
     heats = [each.measured.values.get("battery_degc", np.nan) for each in entries]
@@ -170,7 +170,7 @@ def _conditions(entries: Sequence[Entry]) -> Iterator[str]:
         yield f" ({', '.join(notes)})" if notes else ""
 
 
-def _fit_note(entries: Sequence[Entry]) -> str:
+def _fit_note(entries: Sequence[SpectrumEntry]) -> str:
     fitted = [(each.circuit, each.measured.fits[each.circuit].residual) for each in entries if each.circuit]
     if not fitted:
         return "No circuit could be fitted."

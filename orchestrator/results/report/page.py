@@ -7,7 +7,7 @@ from sqlalchemy import Engine
 
 from orchestrator.results.queries.history import snapshot
 from orchestrator.results.report import aging, curves, impedance
-from orchestrator.results.report import events as logbook
+from orchestrator.results.report import events as events
 from orchestrator.results.report.evidence import Evidence, gather
 from orchestrator.results.report.markup import Html, asset, document, join, moment, tag
 from orchestrator.results.report.verdict import verdict
@@ -20,11 +20,11 @@ SECTIONS = {
     "Pulses": impedance.pulses,
     "Discharge curves": curves.discharges,
     "Timeline": curves.timeline,
-    "Trips": logbook.trips,
-    "Gaps": logbook.gaps,
-    "Flagged measurements": logbook.flagged,
-    "Notes": logbook.notes,
-    "Provenance": logbook.provenance,
+    "Trips": events.trips,
+    "Gaps": events.gaps,
+    "Flagged measurements": events.flagged,
+    "Notes": events.notes,
+    "Provenance": events.provenance,
 }
 SIMULATED = "SIMULATED DATA: from a model of a battery, not from measurements"
 OFFLINE = Html(

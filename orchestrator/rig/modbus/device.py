@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from orchestrator.rig.modbus.link import Link, LinkError, Refused, Silent
+from orchestrator.rig.modbus.link import ModbusError, ModbusLink, ModbusRefusal, Silent
 from orchestrator.rig.modbus.options import ModbusOptions
-from orchestrator.rig.modbus.parts import Chamber, Program, Source
+from orchestrator.rig.modbus.parts import FirmwareSupply, ModbusChamber, ModbusSupply
 from orchestrator.rig.modbus.profile import FLAGS, SENSORS, RegisterMap, Settings
 from orchestrator.rig.modbus.registers import Snapshot, Unit
-from orchestrator.rig.protocols import DeviceError, Identity, Measured, Supply
+from orchestrator.rig.protocols import DeviceError, DeviceReading, Identity, Supply
 
 EMULATOR = "orchestrator emulator"
 
@@ -19,21 +19,21 @@ EMULATOR = "orchestrator emulator"
 class ModbusDevice:
     """It remembers what it was told to hold, and every poll compares that with what it does hold."""
 
-    def __init__(self, name: str, options: ModbusOptions, profile: RegisterMap, link: Link) -> None:
+    def __init__(self, name: str, options: ModbusOptions, profile: RegisterMap, link: ModbusLink) -> None:
         self.name, self.options, self.profile = name, options, profile
         self._sensors = [(key, field) for key, field in SENSORS.items() if key in profile.registers]
         self.measures = frozenset(field for _, field in self._sensors)
         self.current_noise_a = profile.current_noise
         self.is_shunt = profile.shunt or not profile.supplies
         self._sources = [
-            Source(self, key, wiring)
+            ModbusSupply(self, key, wiring)
             for key, wiring in profile.supplies.items()
             if not wiring.fixed or getattr(options, wiring.fixed)
         ]
-        self._program = Program(self, profile.firmware) if profile.firmware else None
+        self._program = FirmwareSupply(self, profile.firmware) if profile.firmware else None
         self.supplies: tuple[Supply, ...] = (*self._sources, *filter(None, [self._program]))
         heats = "setpoint" in profile.registers or options.thermostat is not None
-        self.chamber = Chamber(self, profile.chamber) if profile.chamber and heats else None
+        self.chamber = ModbusChamber(self, profile.chamber) if profile.chamber and heats else None
         self._unit = Unit(link, options.modbus, profile.registers)
         self._lock = threading.RLock()
         self._talking = _Talking(name, self._lock)
@@ -55,10 +55,10 @@ class ModbusDevice:
             self._named = bool(words)
         return Identity(" ".join(words) or f"{self.options.profile} (unnamed)", words[:1] == [EMULATOR])
 
-    def read(self) -> Measured:
+    def read(self) -> DeviceReading:
         with self._talking:
             self._beat()
-            seen, measured = self._unit.read([*self._polled, *self._expected]), Measured()
+            seen, measured = self._unit.read([*self._polled, *self._expected]), DeviceReading()
             switches = dict(seen.words)
             for key, field in self._sensors:
                 setattr(measured, field, seen.value(key))
@@ -82,8 +82,8 @@ class ModbusDevice:
                 try:
                     seen = self._unit.read([key])
                     rows.append((key, f"{seen.raw(key):.10g} {seen.label(key)}".strip(), seen.value(key)))
-                except LinkError as error:
-                    if isinstance(error, Silent) or not (rows or isinstance(error, Refused)):
+                except ModbusError as error:
+                    if isinstance(error, Silent) or not (rows or isinstance(error, ModbusRefusal)):
                         raise
                     rows.append((key, str(error), math.nan))
         return rows
@@ -134,16 +134,16 @@ class ModbusDevice:
                     self._unit.write(key, value, timeout_s)
                 except Silent:
                     timeout_s = self._unit.timeout_s / 10  # it may hear us though we cannot hear it
-                except LinkError:
+                except ModbusError:
                     continue  # the read-back decides
-            with self._talking, suppress(Refused):
+            with self._talking, suppress(ModbusRefusal):
                 if not self._unit.read(settings).differences(settings):
                     return
             failures = []
             for key, value in settings.items():
                 try:
                     self._unit.hold({key: value})
-                except LinkError as error:
+                except ModbusError as error:
                     failures.append(str(error))
                     if isinstance(error, Silent):
                         break
@@ -161,7 +161,7 @@ class ModbusDevice:
             for key, value in (start or {}).items():
                 self._unit.write(key, value)
             if start and self._unit.read(["phase"]).label("phase") in ("idle", ""):
-                raise LinkError("it did not start its program")
+                raise ModbusError("it did not start its program")
 
     def switch(self, relay: str, closed: bool) -> None:
         """For a relay that a bench watches itself."""
@@ -173,7 +173,7 @@ class ModbusDevice:
             seen = self._unit.read(relays)
             return [not seen.holds(relay, 0) for relay in relays]
 
-    def _inspect(self, seen: Snapshot, measured: Measured) -> None:
+    def _inspect(self, seen: Snapshot, measured: DeviceReading) -> None:
         measured.estop = "estop" in seen.words and bool(seen.raw("estop"))
         alarms = [(key, self.profile.registers[key].alarm) for key in self._polled]
         measured.alarm = "; ".join(f"{self.name}: {text}" for key, text in alarms if text and seen.raw(key))
@@ -206,7 +206,7 @@ class _Talking:
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         self.lock.release()
-        if isinstance(error, LinkError):
+        if isinstance(error, ModbusError):
             raise DeviceError(f"{self.name}: {error}") from None
 
 

@@ -41,19 +41,19 @@ _EXCEPTIONS = {
 }
 
 
-class LinkError(Exception):
+class ModbusError(Exception):
     """An exchange failed. The message does not name the device."""
 
 
-class Silent(LinkError):
+class Silent(ModbusError):
     pass
 
 
-class Garbled(LinkError):
+class Garbled(ModbusError):
     pass
 
 
-class Refused(LinkError):
+class ModbusRefusal(ModbusError):
     pass
 
 
@@ -78,7 +78,7 @@ class _Turn:
                 self._line[0].release()
 
 
-class Link:
+class ModbusLink:
     """Never resends a write. Threads take turns in order, so a mute unit costs the others one timeout."""
 
     def __init__(self, address: Address) -> None:
@@ -112,7 +112,7 @@ class Link:
         try:
             with self._bus:
                 reply = self._exchange(unit, ReadDeviceInformationRequest(), timeout_s)
-        except Refused:
+        except ModbusRefusal:
             pass
         except (Silent, Garbled):
             if unit in self._naming:
@@ -143,8 +143,8 @@ class Link:
                 if len(values) != (count + -count % 8 if bits else count):
                     self._drop()
                     raise Garbled(f"it sent {len(values)} values from address {address}, not {count}")
-            except LinkError as error:
-                if self._address.scheme != "tcp" and not isinstance(error, Refused):
+            except ModbusError as error:
+                if self._address.scheme != "tcp" and not isinstance(error, ModbusRefusal):
                     self._owing.add(unit)
                 raise
         return values[:count]
@@ -161,7 +161,7 @@ class Link:
                 client.recv(None)  # what a bridge has passed on already cannot answer this request
             client.send(client.framer.buildFrame(request))
             reply = _reply(client, request, timeout_s, fits)
-        except LinkError:
+        except ModbusError:
             self._drop()
             raise
         except (ModbusException, OSError) as error:
@@ -169,7 +169,7 @@ class Link:
             raise Silent(f"the connection to {self._address} was lost") from error
         if reply.isError():
             code = reply.exception_code
-            raise Refused(
+            raise ModbusRefusal(
                 f"it refused address {request.address}: {_EXCEPTIONS.get(code, f'exception {code}')}"
             )
         return reply
@@ -185,7 +185,7 @@ class Link:
                 framer = FramerType.SOCKET if at.scheme == "tcp" else FramerType.RTU
                 self._client = ModbusTcpClient(at.place, port=at.port, framer=framer, timeout=timeout_s)
             if not self._client.connect():
-                raise LinkError(
+                raise ModbusError(
                     f"cannot connect to {at}{_port_trouble(at.place) if at.scheme == 'rtu' else ''}"
                 )
         return self._client

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 RATED_DEGC = 20.0  # a charger's voltage is stated at this temperature
 
 
-class Source:
+class ModbusSupply:
     """A charger or load of a cycler."""
 
     def __init__(self, device: "ModbusDevice", name: str, wiring: SupplyMap) -> None:
@@ -69,7 +69,7 @@ class Source:
         self._device.release(wiring.off)
 
 
-class Program:
+class FirmwareSupply:
     """The cycler's firmware, as one more supply."""
 
     def __init__(self, device: "ModbusDevice", wiring: FirmwareMap) -> None:
@@ -97,7 +97,7 @@ class Program:
     def deliver(self, outputs: Outputs) -> None:
         wiring, drive = self._wiring, outputs.drive
         assert drive and drive.firmware
-        if not (self.following and self._take in (None, outputs.take)):
+        if not (self.following and self._take in (None, outputs.activation)):
             slope = drive.compensation_v_per_k
             self._device.off()
             self._device.hold(
@@ -109,7 +109,7 @@ class Program:
                 )
             )
             self._device.hand_over(self._start(drive))
-        self.following, self._take = True, outputs.take
+        self.following, self._take = True, outputs.activation
 
     def stop(self) -> None:
         self._device.off()
@@ -129,7 +129,7 @@ class Program:
         return dict(getattr(self._wiring, self._key(drive)))
 
 
-class Chamber:
+class ModbusChamber:
     """A controller with a set-point, or a mains relay in front of a thermostat."""
 
     def __init__(self, device: "ModbusDevice", wiring: ChamberMap) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from orchestrator.rig.modbus.link import Link, LinkError
+from orchestrator.rig.modbus.link import ModbusError, ModbusLink
 from orchestrator.rig.modbus.options import Connection
 from orchestrator.rig.modbus.profile import DEGREES, Register, Settings, Table
 
@@ -45,7 +45,7 @@ class Snapshot(NamedTuple):
         try:
             return self.registers[name].encode(self._raw_for(name, value), self.words.get(name, [0])[0])
         except ValueError:
-            raise LinkError(f"{value:g} does not fit in its register `{name}`") from None
+            raise ModbusError(f"{value:g} does not fit in its register `{name}`") from None
 
     def differences(self, settings: Settings) -> str:
         wrong = [name for name, value in settings.items() if not self.holds(name, value)]
@@ -59,11 +59,13 @@ class Snapshot(NamedTuple):
         gain, offset = register.scale, register.offset
         if register.decimals:
             if (decimals := self.raw(register.decimals)) not in range(5):
-                raise LinkError(f"`{register.decimals}` reads {decimals:g}, which is no number of decimals")
+                raise ModbusError(f"`{register.decimals}` reads {decimals:g}, which is no number of decimals")
             gain /= 10**decimals
         if register.degrees:
             if not (unit := self.label(register.degrees)):
-                raise LinkError(f"`{register.degrees}` reads {self.raw(register.degrees):g}, an unknown unit")
+                raise ModbusError(
+                    f"`{register.degrees}` reads {self.raw(register.degrees):g}, an unknown unit"
+                )
             per_kelvin, zero = DEGREES[unit]
             gain, offset = gain / per_kelvin, (offset - zero) / per_kelvin
         return gain, offset
@@ -80,7 +82,7 @@ class _Block:
 class Unit:
     """Its methods raise LinkError."""
 
-    def __init__(self, link: Link, connection: Connection, registers: Mapping[str, Register]) -> None:
+    def __init__(self, link: ModbusLink, connection: Connection, registers: Mapping[str, Register]) -> None:
         self._link, self._id, self.timeout_s = link, connection.unit, connection.timeout
         self._registers = registers
         self._plans: dict[frozenset[str], list[_Block]] = {}
@@ -113,7 +115,7 @@ class Unit:
             for name in wrong:
                 self.write(name, settings[name])
             if differences := self.read(settings).differences(settings):
-                raise LinkError(f"it did not hold a setting: {differences}")
+                raise ModbusError(f"it did not hold a setting: {differences}")
 
     def close(self) -> None:
         self._link.close()

@@ -41,7 +41,7 @@ Words = Annotated[tuple[str, ...], BeforeValidator(_listed)]
 Replies = Annotated[tuple[Annotated[Template, AfterValidator(_reply)], ...], BeforeValidator(_listed)]
 
 
-class Command(Strict):
+class ProfileCommand(Strict):
     send: Template | None = None
     ask: Template | None = None
     reply: Replies = ()  # any one of these
@@ -56,7 +56,7 @@ class Command(Strict):
         return {"send": given} if isinstance(given, str) else given
 
     @model_validator(mode="after")
-    def _whole(self) -> "Command":
+    def _whole(self) -> "ProfileCommand":
         if not (self.send or self.ask):
             raise ValueError("a command needs `send` or `ask`")
         if bool(self.ask) != bool(self.reply):

@@ -8,9 +8,9 @@ import numpy as np
 from orchestrator.model.excitation import Capture, Prbs, sequence
 from orchestrator.model.program import Drive
 from orchestrator.model.signals import Outputs
-from orchestrator.rig.protocols import Measured, Supply
-from orchestrator.rig.visa.instrument import Instrument, Refused, Rows
-from orchestrator.rig.visa.link import LinkError
+from orchestrator.rig.protocols import DeviceReading, Supply
+from orchestrator.rig.visa.instrument import Rows, VisaInstrument, VisaRefusal
+from orchestrator.rig.visa.link import VisaError
 from orchestrator.rig.visa.options import VisaOptions
 from orchestrator.rig.visa.profile import DaqProfile
 
@@ -32,7 +32,7 @@ class _Take:
     given: bool = False
 
 
-class Daq(Instrument):
+class Daq(VisaInstrument):
     """Both the Device and its one Supply. It converts only while it records, so it is no meter."""
 
     measures: frozenset[str] = frozenset()
@@ -79,12 +79,12 @@ class Daq(Instrument):
             take = self._take
             if (
                 take
-                and (take.number, take.asked) == (outputs.take, shape)
+                and (take.number, take.asked) == (outputs.activation, shape)
                 and (take.given or self._configured)
             ):
                 return
             if refusal := self.refusal(outputs.drive, 0.0):
-                raise Refused(refusal)
+                raise VisaRefusal(refusal)
             assert isinstance(shape, Prbs)
             self._take, self._lost = None, ""
             self._halt()
@@ -100,11 +100,11 @@ class Daq(Instrument):
             granted_hz = self._grant("play", rate=rate_hz)
             played = replace(shape, clock_hz=granted_hz / repeats)
             if not math.isclose(played.clock_hz, shape.clock_hz, rel_tol=0.1):
-                raise Refused(f"it would play {granted_hz:g} points a second, not {rate_hz}")
+                raise VisaRefusal(f"it would play {granted_hz:g} points a second, not {rate_hz}")
             sample_hz = self._grant("sample_rate", rate=self._sample_rate(played))
             points = int(self._grant("points", points=_points(played, sample_hz)))
             self._run(self._select(profile.start))
-            self._take = _Take(outputs.take, shape, played, sample_hz, points, range_v)
+            self._take = _Take(outputs.activation, shape, played, sample_hz, points, range_v)
 
     def stop(self) -> None:
         with self._link.lock:
@@ -113,7 +113,7 @@ class Daq(Instrument):
 
     off = stop
 
-    def read(self) -> Measured:
+    def read(self) -> DeviceReading:
         with self._link.lock:
             take = self._take
             if (take is None or take.given) and self._set_up_on:
@@ -133,8 +133,8 @@ class Daq(Instrument):
             rows = self._show(profile.off + profile.sample_rate + profile.points)
             return [*rows, (profile.done, self._link.ask(profile.done), None)]
 
-    def _report(self, capture: Capture | None) -> Measured:
-        return Measured(capture=capture, drifted=self._lost and f"{self.name}: {self._lost}")
+    def _report(self, capture: Capture | None) -> DeviceReading:
+        return DeviceReading(capture=capture, drifted=self._lost and f"{self.name}: {self._lost}")
 
     def _halt(self) -> None:
         self._run_all(self._select(self._profile.off))
@@ -145,7 +145,7 @@ class Daq(Instrument):
     def _grant(self, section: str, **numbers: float) -> float:
         granted = self._run(self._select(getattr(self._profile, section)), numbers)["granted"]
         if granted <= 0:
-            raise Refused(f"it grants {granted:g} for `{section}`")
+            raise VisaRefusal(f"it grants {granted:g} for `{section}`")
         return granted
 
     def _sample_rate(self, shape: Prbs) -> int:
@@ -168,7 +168,7 @@ class Daq(Instrument):
     def _done(self) -> bool:
         answer = self._link.ask(self._profile.done)
         if answer.upper() not in ("YES", "NO", "1", "0"):
-            raise LinkError(f"`{self._profile.done}` gives `{answer}`, which is neither YES nor NO")
+            raise VisaError(f"`{self._profile.done}` gives `{answer}`, which is neither YES nor NO")
         return answer.upper() in ("YES", "1")
 
     def _fetch(self, take: _Take) -> Capture | None:

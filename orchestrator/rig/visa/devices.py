@@ -9,7 +9,7 @@ from orchestrator.rig.protocols import Device
 from orchestrator.rig.visa.daq import Daq
 from orchestrator.rig.visa.options import VisaOptions
 from orchestrator.rig.visa.profile import DaqProfile, SourceProfile, ThermometerProfile, parse_profile
-from orchestrator.rig.visa.source import Source
+from orchestrator.rig.visa.source import VisaSource
 from orchestrator.rig.visa.thermometer import Thermometer
 
 __all__ = ["VisaOptions", "make"]
@@ -22,7 +22,7 @@ def make(name: str, options: VisaOptions, profile_text: str, profile_name: str) 
     profile = parse_profile(profile_text, profile_name)
     if isinstance(profile, SourceProfile):
         _refuse(name, options, _source_mistakes(options, profile))
-        return Source(name, options, profile)
+        return VisaSource(name, options, profile)
     if isinstance(profile, DaqProfile):
         _refuse(name, options, _daq_mistakes(options, profile))
         return Daq(name, options, profile)

@@ -6,20 +6,20 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 from orchestrator.rig.protocols import DeviceError, Identity
-from orchestrator.rig.visa.commands import Command, Numbers, fill
-from orchestrator.rig.visa.link import LinkError, link_to
+from orchestrator.rig.visa.commands import Numbers, ProfileCommand, fill
+from orchestrator.rig.visa.link import VisaError, link_to
 from orchestrator.rig.visa.options import VisaOptions
-from orchestrator.rig.visa.profile import Profile
+from orchestrator.rig.visa.profile import VisaProfile
 
 Rows = list[tuple[str, str, float | None]]
 
 
-class Refused(Exception):
+class VisaRefusal(Exception):
     """The instrument answers, but is not as it was told to be."""
 
 
-class Instrument:
-    def __init__(self, name: str, options: VisaOptions, profile: Profile, wiring: Numbers) -> None:
+class VisaInstrument:
+    def __init__(self, name: str, options: VisaOptions, profile: VisaProfile, wiring: Numbers) -> None:
         self.name = name
         self._link = link_to(options, profile)
         self._address, self._common, self._wiring = options.visa, profile, wiring
@@ -43,9 +43,9 @@ class Instrument:
                 yield
             except BaseException as error:
                 self._set_up_on = 0
-                if not isinstance(error, Refused):  # even Ctrl-C can leave a reply on its way
+                if not isinstance(error, VisaRefusal):  # even Ctrl-C can leave a reply on its way
                     self._link.close()
-                if isinstance(error, Refused | LinkError):
+                if isinstance(error, VisaRefusal | VisaError):
                     raise DeviceError(f"{self.name} ({self._address}): {error}") from error
                 raise
 
@@ -75,13 +75,13 @@ class Instrument:
         self._link.errors()  # older ones are not ours
         self._run([command for command in setup if command.send])
 
-    def _select(self, commands: Iterable[Command], *state: str) -> list[Command]:
+    def _select(self, commands: Iterable[ProfileCommand], *state: str) -> list[ProfileCommand]:
         """Those that apply to this unit, as it is wired."""
         conditions = self._features.union(state)
         unwired = {"return_channel"} - self._wiring.keys()
         return [each for each in commands if conditions.issuperset(each.when) and not each.needs & unwired]
 
-    def _run(self, commands: list[Command], numbers: Numbers | None = None) -> dict[str, float]:
+    def _run(self, commands: list[ProfileCommand], numbers: Numbers | None = None) -> dict[str, float]:
         """Stops at the first that is not held. Gives the numbers in their replies."""
         found: dict[str, float] = {}
         for command in commands:
@@ -90,25 +90,25 @@ class Instrument:
             self._no_errors(commands[-1], numbers or {})
         return found
 
-    def _run_all(self, commands: list[Command]) -> None:
+    def _run_all(self, commands: list[ProfileCommand]) -> None:
         """For switching off, which goes on past a command that fails."""
         refusals = []
         for command in commands:
             try:
                 self._do(command, {})
-            except Refused as refusal:
+            except VisaRefusal as refusal:
                 refusals.append(str(refusal))
         errors = self._link.errors()
         # Where a read-back shows that it is off, an error from earlier or elsewhere changes nothing.
         if refusals or (errors and not any(command.ask for command in commands)):
-            raise Refused("; ".join(refusals + errors))
+            raise VisaRefusal("; ".join(refusals + errors))
 
-    def _no_errors(self, last: Command, numbers: Numbers) -> None:
+    def _no_errors(self, last: ProfileCommand, numbers: Numbers) -> None:
         if errors := self._link.errors():
             text = fill(last.send or last.ask or "", {**self._wiring, **numbers})
-            raise Refused(f"it reports {'; '.join(errors[:3])} at or before `{text}`")
+            raise VisaRefusal(f"it reports {'; '.join(errors[:3])} at or before `{text}`")
 
-    def _do(self, command: Command, numbers: Numbers) -> dict[str, float]:
+    def _do(self, command: ProfileCommand, numbers: Numbers) -> dict[str, float]:
         if command.send:
             if command.wait and command.ask and not self._differs(command, numbers):
                 return {}  # spare the wait
@@ -117,7 +117,7 @@ class Instrument:
                 time.sleep(command.wait)
         return self._check(command, numbers) if command.ask else {}
 
-    def _check(self, command: Command, numbers: Numbers) -> dict[str, float]:
+    def _check(self, command: ProfileCommand, numbers: Numbers) -> dict[str, float]:
         numbers = {**self._wiring, **numbers}
         query = fill(command.ask or "", numbers)
         answer = self._link.ask(query)
@@ -127,20 +127,20 @@ class Instrument:
         after = f" after `{fill(command.send, numbers)}`" if command.send else ""
         fact = f"`{query}` gives `{answer}`{after}"
         if found is None and command.gives:
-            raise LinkError(f"{fact}, which does not look like `{command.reply[0]}`")
-        raise Refused(f"{command.means} ({fact})" if command.means else fact)
+            raise VisaError(f"{fact}, which does not look like `{command.reply[0]}`")
+        raise VisaRefusal(f"{command.means} ({fact})" if command.means else fact)
 
-    def _differs(self, command: Command, numbers: Numbers) -> str:
+    def _differs(self, command: ProfileCommand, numbers: Numbers) -> str:
         try:
             self._check(command, numbers)
-        except Refused as refusal:
+        except VisaRefusal as refusal:
             return str(refusal)
         return ""
 
     def _agrees(self, name: str, held: float, sent: float) -> bool:
         return math.isclose(held, sent, rel_tol=1e-4)
 
-    def _measure(self, commands: list[Command], numbers: Numbers | None = None) -> dict[str, float]:
+    def _measure(self, commands: list[ProfileCommand], numbers: Numbers | None = None) -> dict[str, float]:
         numbers, stray = {**self._wiring, **(numbers or {})}, self._common.stray
         found: dict[str, float] = {}
         for command in commands:
@@ -149,16 +149,16 @@ class Instrument:
             if command.ask:
                 answer = self._link.ask(query := fill(command.ask, numbers), stray)
                 if (parsed := command.parse(answer)) is None:
-                    raise LinkError(
+                    raise VisaError(
                         f"`{query}` gives `{answer}`, which does not look like `{command.reply[0]}`"
                     )
                 found |= parsed
         # No error code looks like the stray, so this query safely takes it off the wire.
         if stray and commands and (errors := self._link.errors(stray)):
-            raise Refused(f"it reports {'; '.join(errors[:3])}")
+            raise VisaRefusal(f"it reports {'; '.join(errors[:3])}")
         return found
 
-    def _show(self, commands: Iterable[Command]) -> Rows:
+    def _show(self, commands: Iterable[ProfileCommand]) -> Rows:
         """Only asks. A row for each number in a reply, or for the reply itself."""
         rows: Rows = []
         stray = self._common.stray

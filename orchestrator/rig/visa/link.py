@@ -17,7 +17,7 @@ from weakref import WeakValueDictionary
 
 from orchestrator.rig.protocols import Identity
 from orchestrator.rig.visa.options import Serial, VisaOptions
-from orchestrator.rig.visa.profile import Profile
+from orchestrator.rig.visa.profile import VisaProfile
 
 LONGEST_LINE = 1024
 MOST_LINES = 8  # stale or empty ones passed over while waiting for a reply
@@ -26,14 +26,14 @@ _ENDS = {"LF": b"\n", "CR": b"\r", "CRLF": b"\r\n"}
 _IDENTITY = re.compile(r"[^,]*[A-Za-z]{3}[^,]*,([^,]+),([^,]*)")  # maker, model, serial number
 
 
-class LinkError(Exception):
+class VisaError(Exception):
     """Silence, noise or a lost connection. Nothing more on this connection can be trusted."""
 
 
-class Link:
+class VisaLink:
     """Hold `lock` around any use."""
 
-    def __init__(self, options: VisaOptions, profile: Profile) -> None:
+    def __init__(self, options: VisaOptions, profile: VisaProfile) -> None:
         self.lock = threading.RLock()
         self.connections = 0  # tells a driver that the instrument may have restarted
         self._options, self._profile = options, profile
@@ -65,13 +65,13 @@ class Link:
         owed, self._owed = self._owed, True
         text = next(line for line in self._lines(query) if _IDENTITY.match(line))
         if self._tangled:  # this may be the old identity, so wait for silence
-            with suppress(LinkError):
+            with suppress(VisaError):
                 list(self._lines(query))
         self._owed, self._tangled = owed and not self._tangled, False
         if not self._is_identity(text):
-            raise LinkError(f"it says it is `{text}`, but the profile is for the {self._profile.model[0]}")
+            raise VisaError(f"it says it is `{text}`, but the profile is for the {self._profile.model[0]}")
         if self._identity and _unit(self._identity.text) != _unit(text):
-            raise LinkError(f"it says it is `{text}`, but `{self._identity.text}` was there before")
+            raise VisaError(f"it says it is `{text}`, but `{self._identity.text}` was there before")
         self._identity = Identity(text, emulated="EMULATOR" in text.upper())
         return self._identity
 
@@ -124,12 +124,12 @@ class Link:
             reply = self.ask(query, stray)
             code = re.match(r"[-+]?\d+(?=,|$)", reply)
             if not code:
-                raise LinkError(f"`{query}` gave `{reply}`, which is no error code")
+                raise VisaError(f"`{query}` gave `{reply}`, which is no error code")
             if not int(code[0]):
                 break
             found.append(reply)
             if len(found) == MOST_ERRORS:
-                raise LinkError(f"its error queue does not empty; it begins with {found[0]}")
+                raise VisaError(f"its error queue does not empty; it begins with {found[0]}")
         return found
 
     def _is_identity(self, line: str) -> bool:
@@ -144,7 +144,7 @@ class Link:
             # Noise becomes text that fits no reply.
             if text := re.sub("[^ -~]", "\ufffd", raw.strip().decode("latin-1")):
                 yield (line := text)
-        raise LinkError(f"no reply to `{query}` but `{line[:60]}`")
+        raise VisaError(f"no reply to `{query}` but `{line[:60]}`")
 
     def _read_line(self, deadline: float) -> bytes:
         line: bytes = b""
@@ -166,7 +166,7 @@ class Link:
         except Exception as error:  # back ends raise anything, down to a bare Exception
             late = isinstance(error, TimeoutError) or "VI_ERROR_TMO" in str(error)
             cause = f"timed out after {self._options.timeout:g} s" if late else " ".join(str(error).split())
-            raise LinkError(f"{doing}: {cause or type(error).__name__}") from error
+            raise VisaError(f"{doing}: {cause or type(error).__name__}") from error
 
 
 def _squeeze(text: str) -> str:
@@ -178,15 +178,15 @@ def _unit(identity: str) -> tuple[str, str]:
     return (_squeeze(found[1]), _squeeze(found[2])) if found else ("", "")
 
 
-_links: WeakValueDictionary[object, Link] = WeakValueDictionary()
+_links: WeakValueDictionary[object, VisaLink] = WeakValueDictionary()
 _shared = threading.Lock()
 
 
-def link_to(options: VisaOptions, profile: Profile) -> Link:
+def link_to(options: VisaOptions, profile: VisaProfile) -> VisaLink:
     """Devices that are channels of one instrument get one link, and so one lock."""
     key = (options.visa, options.backend, options.timeout, options.serial, options.profile, profile.model)
     with _shared:
-        return _links.setdefault(key, Link(options, profile))
+        return _links.setdefault(key, VisaLink(options, profile))
 
 
 def _open(options: VisaOptions) -> Any:

@@ -8,14 +8,14 @@ from pydantic import ConfigDict, Field
 
 from orchestrator.parsing.document import Strict, Where, parse, refuse, suggestion
 from orchestrator.parsing.units import Amps, Hertz, Volts, Watts
-from orchestrator.rig.visa.commands import Command, Template, Words, fields
+from orchestrator.rig.visa.commands import ProfileCommand, Template, Words, fields
 
-Commands = Annotated[tuple[Command, ...], Field(max_length=100)]
+Commands = Annotated[tuple[ProfileCommand, ...], Field(max_length=100)]
 SomeCommands = Annotated[Commands, Field(min_length=1)]
 Mistakes = Iterator[tuple[Where, str]]
 
 
-class Profile(Strict):
+class VisaProfile(Strict):
     """What every kind has."""
 
     NUMBERS: ClassVar[dict[str, str]]  # for each list of commands, the numbers that it may send
@@ -57,7 +57,7 @@ class Profile(Strict):
                     yield where, f"`{name}` needs a `reply` that holds `{{{word}}}`"
 
 
-def _always(commands: Commands) -> list[Command]:
+def _always(commands: Commands) -> list[ProfileCommand]:
     """Those that apply while driving, whatever the rig file says."""
     return [each for each in commands if {*each.when} <= {"driving"} and "return_channel" not in each.needs]
 
@@ -76,7 +76,7 @@ _WIRING = "channel return_channel max_volts"
 _RANGES = f"{_WIRING} range_volts range_amps trip_volts"
 
 
-class SourceProfile(Profile):
+class SourceProfile(VisaProfile):
     """A supply, a load, or both in one."""
 
     NUMBERS: ClassVar = {
@@ -144,7 +144,7 @@ class SourceProfile(Profile):
 _SCAN = "output first second"
 
 
-class DaqProfile(Profile):
+class DaqProfile(VisaProfile):
     NUMBERS: ClassVar = {
         "setup": _SCAN,
         "off": _SCAN,
@@ -176,7 +176,7 @@ class DaqProfile(Profile):
     fetch: Template
 
 
-class ThermometerProfile(Profile):
+class ThermometerProfile(VisaProfile):
     NUMBERS: ClassVar = {"setup": "", "measure": "channel", "sensors": "channel"}
     READS: ClassVar = {"measure": "degc"}
 
@@ -190,7 +190,7 @@ class ThermometerProfile(Profile):
             yield ("sensors", name), "sensors", commands
 
 
-KINDS: dict[str, type[Profile]] = {
+KINDS: dict[str, type[VisaProfile]] = {
     "source": SourceProfile,
     "daq": DaqProfile,
     "thermometer": ThermometerProfile,
@@ -204,7 +204,7 @@ class _Kind(Strict):
 
 
 @lru_cache(maxsize=32)
-def parse_profile(text: str, name: str) -> Profile:
+def parse_profile(text: str, name: str) -> VisaProfile:
     """Raises BadInput."""
     document = parse(text, name, KINDS[parse(text, name, _Kind).value.kind])
     if problems := [document.problem(*mistake) for mistake in document.value.mistakes()]:

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from orchestrator.model.excitation import Prbs, Tones
 from orchestrator.model.program import Drive
 from orchestrator.model.signals import Outputs
-from orchestrator.rig.protocols import Measured, Supply
+from orchestrator.rig.protocols import DeviceReading, Supply
 from orchestrator.rig.visa.commands import fill
-from orchestrator.rig.visa.instrument import Instrument, Refused, Rows
-from orchestrator.rig.visa.link import LinkError
+from orchestrator.rig.visa.instrument import Rows, VisaInstrument, VisaRefusal
+from orchestrator.rig.visa.link import VisaError
 from orchestrator.rig.visa.options import VisaOptions
 from orchestrator.rig.visa.profile import SourceProfile
 
@@ -38,7 +38,7 @@ class _Delivery:
         return self.ranges | self.levels
 
 
-class Source(Instrument):
+class VisaSource(VisaInstrument):
     """Both the Device and its one Supply."""
 
     def __init__(self, name: str, options: VisaOptions, profile: SourceProfile) -> None:
@@ -119,7 +119,7 @@ class Source(Instrument):
             self._delivery, self._lost, self._set_up_on = None, "", 0
             self._insist(self._switch_off if opens is True or opens in self._features else self._go_idle)
 
-    def read(self) -> Measured:
+    def read(self) -> DeviceReading:
         with self._session():
             if not self._configured:
                 self._recover("the link was lost, or a command failed")
@@ -160,7 +160,7 @@ class Source(Instrument):
         profile, peak_a = self._profile, _peak(drive)
         corners = [corner for corner in profile.envelope if corner.current >= peak_a]
         if not corners:
-            raise Refused(f"{peak_a:g} A is beyond it")
+            raise VisaRefusal(f"{peak_a:g} A is beyond it")
         most_a = max(corner.current for corner in corners)
         ranges = {
             "range_volts": min(self._max_v, max(corner.up_to for corner in corners)),
@@ -184,7 +184,7 @@ class Source(Instrument):
         else:  # a load stops at its voltage, so it gets the cut-off; the bench tapers to the floor
             volts = (profile.does == "both" and drive.floor_v) or drive.cutoff_v
         if volts is None or not math.isfinite(volts + wanted_a):
-            raise Refused("it was given no voltage to stop at, or no current")
+            raise VisaRefusal("it was given no voltage to stop at, or no current")
         amps = min(max(0.0, sign * wanted_a), _peak(drive))
         # Against a battery that is already past the voltage, a two-way source would drive backwards.
         flowing = now.levels.get("amps", 0.0) > profile.least_current
@@ -215,7 +215,7 @@ class Source(Instrument):
     def _switch_on(self, now: _Delivery) -> None:
         try:
             self._run(self._select(self._profile.on), now.numbers)
-        except Refused:
+        except VisaRefusal:
             # A flat battery can sag to a load's cut-off before the input is read back.
             if self._profile.does != "discharge" or self._link.errors():
                 raise
@@ -223,7 +223,7 @@ class Source(Instrument):
                 raise
             now.cut_off = True
 
-    def _follow(self, now: _Delivery, measured: Measured, doubt: str) -> str:
+    def _follow(self, now: _Delivery, measured: DeviceReading, doubt: str) -> str:
         """One poll of a delivery. Gives what is wrong with the instrument."""
         volts, amps = measured.voltage_v, measured.current_a
         assert volts is not None and amps is not None
@@ -284,10 +284,10 @@ class Source(Instrument):
                 self._do(command, numbers)
             if commands:
                 self._no_errors(commands[-1], numbers)
-        except Refused as refusal:
+        except VisaRefusal as refusal:
             try:
                 self._switch_off()
-            except (Refused, LinkError) as failure:
+            except (VisaRefusal, VisaError) as failure:
                 raise type(failure)(f"{refusal}; then {failure}") from failure
             raise
         self._set_up_on = self._link.connections
@@ -297,11 +297,11 @@ class Source(Instrument):
             self._link.errors()  # the queue is the only witness, so it must start empty
         self._run_all(self._select(self._profile.off))
 
-    def _read_terminals(self, state: str) -> Measured:
+    def _read_terminals(self, state: str) -> DeviceReading:
         found = self._measure(self._measuring[state])
         volts, amps = found.get("volts"), found.get("amps")
         self._battery_v = None if volts is None else volts - found.get("return_volts", 0.0)
-        return Measured(self._battery_v, None if amps is None else self._sign * amps + 0.0)
+        return DeviceReading(self._battery_v, None if amps is None else self._sign * amps + 0.0)
 
     def _doubt(self, state: str) -> str:
         return next(filter(None, (self._differs(each, {}) for each in self._watching[state])), "")
@@ -310,7 +310,7 @@ class Source(Instrument):
         try:
             for command in self._select(self._profile.alarms):
                 self._do(command, {})
-        except Refused as refusal:
+        except VisaRefusal as refusal:
             return f"{self.name}: {refusal}"
         return ""
 
@@ -334,4 +334,4 @@ def _round(value: float, step: float) -> float:
 
 def _same_discharge(one: Outputs, other: Outputs) -> bool:
     a, b = one.drive, other.drive
-    return bool(a and b and (a.low_a, a.cutoff_v, one.take) == (b.low_a, b.cutoff_v, other.take))
+    return bool(a and b and (a.low_a, a.cutoff_v, one.activation) == (b.low_a, b.cutoff_v, other.activation))

@@ -1,13 +1,13 @@
 """A scanning thermometer with a sensor on the battery, in the chamber, or both."""
 
 from orchestrator.parsing.document import fold
-from orchestrator.rig.protocols import Measured, Supply
-from orchestrator.rig.visa.instrument import Instrument, Rows
+from orchestrator.rig.protocols import DeviceReading, Supply
+from orchestrator.rig.visa.instrument import Rows, VisaInstrument
 from orchestrator.rig.visa.options import VisaOptions
 from orchestrator.rig.visa.profile import ThermometerProfile
 
 
-class Thermometer(Instrument):
+class Thermometer(VisaInstrument):
     supplies: tuple[Supply, ...] = ()
     current_noise_a = 0.0
 
@@ -19,7 +19,7 @@ class Thermometer(Instrument):
         self._measuring = self._select(profile.measure)
         self.measures = frozenset(self._probes)
 
-    def read(self) -> Measured:
+    def read(self) -> DeviceReading:
         with self._session():
             if not self._configured or self._restarted():
                 self._set_up()
@@ -30,7 +30,7 @@ class Thermometer(Instrument):
                 quantity: self._measure(self._measuring, {"channel": probe.channel})["degc"]
                 for quantity, probe in self._probes.items()
             }
-            return Measured(battery_degc=degc.get("battery_degc"), chamber_degc=degc.get("chamber_degc"))
+            return DeviceReading(battery_degc=degc.get("battery_degc"), chamber_degc=degc.get("chamber_degc"))
 
     def probe(self) -> Rows:
         """Its inputs read as volts until they are configured, so this does configure them."""

@@ -8,8 +8,8 @@ from orchestrator.twin.chamber import FLAT_OUT_DEGC, ROOM_DEGC
 from orchestrator.twin.emulators.modbus import (
     ILLEGAL_ADDRESS,
     ILLEGAL_VALUE,
-    Refused,
-    Unit,
+    EmulatedUnit,
+    ExceptionReply,
     float_words,
     signed,
     words_float,
@@ -19,7 +19,7 @@ CELSIUS, FAHRENHEIT, KELVIN = (1.0, 0.0), (1.8, 32.0), (1.0, 273.15)  # gain and
 LOWEST_DEGC, HIGHEST_DEGC = -50.0, 150.0
 
 
-class Controller(Unit):
+class Controller(EmulatedUnit):
     """Its settings are kept by address, with temperatures in °C whatever the link shows."""
 
     SETTINGS: ClassVar[Mapping[int, float]]  # at power-up
@@ -46,11 +46,11 @@ class Controller(Unit):
     def taken(self, address: int, value: float) -> float:
         """What a written value is kept as. Raises Refused."""
         if address not in self.SETTINGS:
-            raise Refused(ILLEGAL_ADDRESS)
+            raise ExceptionReply(ILLEGAL_ADDRESS)
         if address not in self.CHOICES:
             value = (value - self.degrees[1]) / self.degrees[0]
         if not (value in self.CHOICES[address] if address in self.CHOICES else self.fits(value)):
-            raise Refused(ILLEGAL_VALUE)
+            raise ExceptionReply(ILLEGAL_VALUE)
         return value
 
     def fits(self, degc: float) -> bool:
@@ -115,7 +115,7 @@ class WatlowF4T(Controller):
 
     def write(self, table: str, address: int, words: Sequence[int], single: bool) -> None:
         if len(words) != (1 if address in self.CHOICES else 2):
-            raise Refused(ILLEGAL_ADDRESS)
+            raise ExceptionReply(ILLEGAL_ADDRESS)
         self.keep({address: words[0] if len(words) == 1 else words_float(words[1], words[0])})
 
     def drive(self) -> None:
@@ -173,7 +173,7 @@ class Eurotherm2400(Controller):
         if address < self.FLOATS:
             written = {at: signed(word) / self._scale(at) for at, word in enumerate(words, address)}
         elif address % 2 or len(words) % 2:
-            raise Refused(ILLEGAL_ADDRESS)
+            raise ExceptionReply(ILLEGAL_ADDRESS)
         else:
             values = map(words_float, words[::2], words[1::2])
             written = dict(enumerate(values, (address - self.FLOATS) // 2))

@@ -11,8 +11,8 @@ from orchestrator.twin.emulators.scpi import (
     DATA_TYPE,
     ILLEGAL_VALUE,
     OUT_OF_RANGE,
-    Refused,
     Scpi,
+    ScpiError,
     Setting,
     channels,
     command,
@@ -20,7 +20,7 @@ from orchestrator.twin.emulators.scpi import (
     switch,
     word,
 )
-from orchestrator.twin.emulators.wiring import Pattern, Source, steady
+from orchestrator.twin.emulators.wiring import EmulatedSource, Pattern, steady
 from orchestrator.twin.trace import Trace
 
 INPUTS, OUTPUTS = range(101, 117), (201, 202)
@@ -38,7 +38,7 @@ def _granted(rate_hz: float) -> float:
 
 def _among(text: str, known: range | tuple[int, ...]) -> list[int]:
     if not (listed := channels(text)) or not set(listed) <= set(known):
-        raise Refused(*OUT_OF_RANGE)
+        raise ScpiError(*OUT_OF_RANGE)
     return listed
 
 
@@ -70,7 +70,7 @@ class U2300A(Scpi):
     def drive(self) -> None:
         level_v = self.state["steady_v"] if self._held_v is None else self._held_v
         if self._playing:
-            self.offer(Source(pattern=self._playing))
+            self.offer(EmulatedSource(pattern=self._playing))
         elif current_a := float(self._amps(level_v)):
             self.offer(steady(current_a, self._ceiling_v if current_a > 0 else 0.0))
         else:
@@ -123,7 +123,7 @@ class U2300A(Scpi):
             "RANG": number(0, 10),
         }[key]
         if (value := parse(text)) not in RANGES_V and key == "RANG":
-            raise Refused(*ILLEGAL_VALUE)
+            raise ScpiError(*ILLEGAL_VALUE)
         self.state |= {f"{key} {channel}": value for channel in _among(listed, INPUTS)}
 
     @command("ROUTe:CHANnel:{STYPe|POLarity|RANGe}?")
@@ -196,9 +196,9 @@ class U2300A(Scpi):
     @command("DATA[:USER]")
     def _load(self, block: bytes) -> None:
         if not block or len(block) % 2:
-            raise Refused(*DATA_TYPE)
+            raise ScpiError(*DATA_TYPE)
         if self._playing:
-            raise Refused(*CONFLICT)
+            raise ScpiError(*CONFLICT)
         self._pattern_v = (np.frombuffer(block, "<u2").astype(float) - ZERO_CODE) * 10 / 32768
 
     @command("ROUTe:ENABle")
@@ -225,7 +225,7 @@ class U2300A(Scpi):
     @command("SOURce:VOLTage[:LEVel]")
     def _steady(self, volts: str, listed: str) -> None:
         if self._playing:
-            raise Refused(*CONFLICT)
+            raise ScpiError(*CONFLICT)
         if self._wired(listed):
             self.state["steady_v"], self._held_v = number(-10, 10, 10 / 32768)(volts), None
 

@@ -5,8 +5,8 @@ from random import Random
 from typing import Any, Generic, TypeVar
 
 from orchestrator.twin.cell import Cell
-from orchestrator.twin.emulators.ports import Answer
-from orchestrator.twin.emulators.wiring import Source, Wiring
+from orchestrator.twin.emulators.ports import Responder
+from orchestrator.twin.emulators.wiring import EmulatedSource, EmulatedWiring
 
 Options = TypeVar("Options")
 
@@ -16,7 +16,9 @@ NEAR_CUTOFF = 1.05  # of a cut-off voltage; under this, a device looks at the ba
 class Emulator(Generic[Options]):
     powers_battery = False
 
-    def __init__(self, name: str, options: Options, wiring: Wiring, on_serial: bool, seed: int) -> None:
+    def __init__(
+        self, name: str, options: Options, wiring: EmulatedWiring, on_serial: bool, seed: int
+    ) -> None:
         self.name, self.options, self.wiring, self.on_serial = name, options, wiring, on_serial
         self.world = wiring.world
         self.random = Random(f"{seed} {name}")
@@ -49,7 +51,7 @@ class Emulator(Generic[Options]):
         """Through the source that `offer` gave."""
         return self.wiring.current_from(self.name, self.name)
 
-    def offer(self, source: Source | None) -> None:
+    def offer(self, source: EmulatedSource | None) -> None:
         """For a device with one source, which bears its name."""
         self.wiring.offer(self.name, {} if source is None else {self.name: source})
 
@@ -60,10 +62,10 @@ class Emulator(Generic[Options]):
         """As a converter reads it. The noise is in steps, rms."""
         return round(value / step + self.random.gauss(0, noise)) * step
 
-    def deliver(self, used: int, reply: bytes, ending: bytes = b"") -> Answer:
+    def deliver(self, used: int, reply: bytes, ending: bytes = b"") -> Responder:
         if not reply:
-            return Answer(used)
+            return Responder(used)
         if self.garbles:
             reply = bytes(byte ^ 0xA5 for byte in reply)
         late_s, self.late_s, self.garbles = self.late_s, 0.0, False
-        return Answer(used, reply + ending, late_s)
+        return Responder(used, reply + ending, late_s)

@@ -17,7 +17,7 @@ from orchestrator.twin.emulators.chambers import Eurotherm2400, Eurotherm3200, W
 from orchestrator.twin.emulators.daq import U2300A
 from orchestrator.twin.emulators.emulator import Emulator
 from orchestrator.twin.emulators.mapped import Mapped
-from orchestrator.twin.emulators.modbus import Bus, Unit
+from orchestrator.twin.emulators.modbus import Bus, EmulatedUnit
 from orchestrator.twin.emulators.oracle import Oracle
 from orchestrator.twin.emulators.plain import E5270B, HM8143, Plain
 from orchestrator.twin.emulators.ports import Dialect, Hub, Port, Tcp, Terminal
@@ -27,11 +27,11 @@ from orchestrator.twin.emulators.scpi import Scpi
 from orchestrator.twin.emulators.smu import HP66332A, Keithley2460
 from orchestrator.twin.emulators.thermometer import Keysight34970A
 from orchestrator.twin.emulators.truth import Truth
-from orchestrator.twin.emulators.wiring import Wiring
+from orchestrator.twin.emulators.wiring import EmulatedWiring
 from orchestrator.twin.faults import Fault
 from orchestrator.twin.world import World
 
-UNITS: dict[str, type[Unit]] = {
+UNITS: dict[str, type[EmulatedUnit]] = {
     "oracle-200e": Oracle,
     "watlow-f4": WatlowF4,
     "watlow-f4t": WatlowF4T,
@@ -97,7 +97,7 @@ class Lab:
         self.world = World(battery, faults, seed)
         self.on_change = on_change
         self.devices: dict[str, Emulator[Any]] = {}
-        self._wiring = Wiring(rig, self.world)
+        self._wiring = EmulatedWiring(rig, self.world)
         self.cells = self._wiring.cells  # by channel
         self._ports: dict[str, Port] = {}  # by device
         self._buses: dict[tuple[str, int], tuple[Bus, Port]] = {}  # by the address in the given rig

@@ -6,13 +6,13 @@ from math import inf
 
 from orchestrator.rig.modbus.profile import DEGREES, Register, RegisterMap, Settings, SupplyMap
 from orchestrator.twin.chamber import ROOM_DEGC
-from orchestrator.twin.emulators.modbus import ILLEGAL_ADDRESS, ILLEGAL_VALUE, Refused, Unit
-from orchestrator.twin.emulators.wiring import Source, steady
+from orchestrator.twin.emulators.modbus import ILLEGAL_ADDRESS, ILLEGAL_VALUE, EmulatedUnit, ExceptionReply
+from orchestrator.twin.emulators.wiring import EmulatedSource, steady
 
 BROKEN_DEGC = {"thermistor_open": -273.0, "thermistor_short": 1000.0}
 
 
-class Mapped(Unit):
+class Mapped(EmulatedUnit):
     TABLES = ("holding", "input", "coil", "discrete")
 
     @property
@@ -51,11 +51,11 @@ class Mapped(Unit):
     def write(self, table: str, address: int, words: Sequence[int], single: bool) -> None:
         written = {f"{table} {at}": word for at, word in enumerate(words, address)}
         if not written.keys() <= self.state.keys():
-            raise Refused(ILLEGAL_ADDRESS)
+            raise ExceptionReply(ILLEGAL_ADDRESS)
         before, self.state = self.state, self.state | written
         if (firmware := self.map.firmware) and not self._holds(firmware.off):
             self.state = before
-            raise Refused(ILLEGAL_VALUE)
+            raise ExceptionReply(ILLEGAL_VALUE)
         named = {name for name, each in self.map.registers.items() if _keys(each)[0] in written}
         if self.map.heartbeat and self.map.heartbeat.to in named:
             self.state["quiet_s"] = 0.0
@@ -91,7 +91,7 @@ class Mapped(Unit):
         contacts = (each for channel in self.wiring.rig.channels for each in channel.relays.values())
         return {each.relay for each in contacts if each.device == self.name}
 
-    def _source(self, supply: SupplyMap) -> Source | None:
+    def _source(self, supply: SupplyMap) -> EmulatedSource | None:
         if supply.current is None:
             return self.fixed_source(str(supply.fixed))
         current_a = min(self._get(supply.current), supply.max_current)

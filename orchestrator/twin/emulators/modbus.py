@@ -9,8 +9,8 @@ from pymodbus.pdu import DecodePDU
 
 from orchestrator.rig.modbus.options import ModbusOptions
 from orchestrator.twin.emulators.emulator import Emulator
-from orchestrator.twin.emulators.ports import Answer
-from orchestrator.twin.emulators.wiring import Source, steady
+from orchestrator.twin.emulators.ports import Responder
+from orchestrator.twin.emulators.wiring import EmulatedSource, steady
 
 VENDOR = "orchestrator emulator"
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, NO_SUCH_UNIT = 1, 2, 3, 11
@@ -26,11 +26,11 @@ TABLES = {
 }
 
 
-class Refused(Exception):
+class ExceptionReply(Exception):
     """A request that is answered with this exception code."""
 
 
-class Unit(Emulator[ModbusOptions]):
+class EmulatedUnit(Emulator[ModbusOptions]):
     TABLES: ClassVar[tuple[str, ...]] = ("holding",)
 
     def registers(self, table: str) -> Mapping[int, int]:
@@ -46,9 +46,9 @@ class Unit(Emulator[ModbusOptions]):
         try:
             return [registers[address] & 0xFFFF for address in addresses]
         except KeyError:
-            raise Refused(ILLEGAL_ADDRESS) from None
+            raise ExceptionReply(ILLEGAL_ADDRESS) from None
 
-    def fixed_source(self, key: str) -> Source | None:
+    def fixed_source(self, key: str) -> EmulatedSource | None:
         """The bulk charger or the external load, if the rig file rates one."""
         if key == "external_load":
             return steady(-load.current) if (load := self.options.external_load) else None
@@ -62,21 +62,23 @@ class Unit(Emulator[ModbusOptions]):
             if function == 43:
                 return request[:1] + self._identify(request[1:])
             if (table := TABLES.get(function)) not in self.TABLES:
-                raise Refused(ILLEGAL_FUNCTION)
+                raise ExceptionReply(ILLEGAL_FUNCTION)
             address, count = struct.unpack_from(">HH", request, 1)
             if function <= 4:
                 data = self._read(table, address, count)
                 return bytes((function, len(data))) + data
             self.write(table, address, _written(function, count, request[6:]), function <= 6)
-        except (Refused, struct.error) as error:
-            return bytes((function | 0x80, error.args[0] if isinstance(error, Refused) else ILLEGAL_VALUE))
+        except (ExceptionReply, struct.error) as error:
+            return bytes(
+                (function | 0x80, error.args[0] if isinstance(error, ExceptionReply) else ILLEGAL_VALUE)
+            )
         self.drive()
         return request[:5]
 
     def _read(self, table: str, address: int, count: int) -> bytes:
         bits = table in ("coil", "discrete")
         if not 1 <= count <= (2000 if bits else 125):
-            raise Refused(ILLEGAL_VALUE)
+            raise ExceptionReply(ILLEGAL_VALUE)
         values = self.read(table, range(address, address + count))
         if bits:
             return sum(bit << place for place, bit in enumerate(values)).to_bytes((count + 7) // 8, "little")
@@ -84,9 +86,9 @@ class Unit(Emulator[ModbusOptions]):
 
     def _identify(self, request: bytes) -> bytes:
         if request[:1] != b"\x0e":
-            raise Refused(ILLEGAL_FUNCTION)
+            raise ExceptionReply(ILLEGAL_FUNCTION)
         if request[1:2] not in (b"\x01", b"\x02", b"\x03"):
-            raise Refused(ILLEGAL_VALUE)
+            raise ExceptionReply(ILLEGAL_VALUE)
         product = self.options.profile.rpartition("/")[2][:64]
         objects = [text.encode("ascii", "replace") for text in (VENDOR, product, "1")]
         listed = b"".join(bytes((index, len(each))) + each for index, each in enumerate(objects))
@@ -103,7 +105,7 @@ def _written(function: int, count: int, data: bytes) -> Sequence[int]:
         return [int.from_bytes(data, "little") >> place & 1 for place in range(count)]
     if function == 16 and 1 <= count <= 123:
         return struct.unpack(f">{count}H", data)
-    raise Refused(ILLEGAL_VALUE)
+    raise ExceptionReply(ILLEGAL_VALUE)
 
 
 class Bus:
@@ -111,24 +113,24 @@ class Bus:
 
     def __init__(self, rtu: bool) -> None:
         self.rtu = rtu
-        self.units: dict[int, Unit] = {}
+        self.units: dict[int, EmulatedUnit] = {}
         self._framer = (FramerRTU if rtu else FramerSocket)(DecodePDU(is_server=True))
 
-    def answer(self, heard: bytes) -> Answer:
+    def answer(self, heard: bytes) -> Responder:
         used, number, transaction, request = self._framer.decode(heard)
         if not request:
-            return Answer(used or len(heard) * (len(heard) > 260))  # no frame is longer
+            return Responder(used or len(heard) * (len(heard) > 260))  # no frame is longer
         if number == 0:  # a broadcast, which gets no reply
             for each in self.units.values():
                 if not each.deaf:
                     each.execute(request)
-            return Answer(used)
+            return Responder(used)
         unit = self.units.get(number)
         if unit is None and not self.rtu:
             refusal = bytes((request[0] | 0x80, NO_SUCH_UNIT))
-            return Answer(used, self._framer.encode(refusal, number, transaction))
+            return Responder(used, self._framer.encode(refusal, number, transaction))
         if unit is None or unit.deaf:
-            return Answer(used)
+            return Responder(used)
         return unit.deliver(used, self._framer.encode(unit.execute(request), number, transaction))
 
 

@@ -6,7 +6,13 @@ from math import inf
 from orchestrator.model.program import Firmware
 from orchestrator.twin import firmware
 from orchestrator.twin.chamber import ROOM_DEGC
-from orchestrator.twin.emulators.modbus import ILLEGAL_ADDRESS, ILLEGAL_VALUE, Refused, Unit, signed
+from orchestrator.twin.emulators.modbus import (
+    ILLEGAL_ADDRESS,
+    ILLEGAL_VALUE,
+    EmulatedUnit,
+    ExceptionReply,
+    signed,
+)
 from orchestrator.twin.emulators.wiring import steady
 
 FIRST_SETTING = 7
@@ -28,7 +34,7 @@ PHASES = ("idle", "charge", "discharge", "recharge", "done")
 FULL_SCALE = 4095
 
 
-class Oracle(Unit):
+class Oracle(EmulatedUnit):
     powers_battery = True
 
     def power_up(self) -> None:
@@ -59,10 +65,10 @@ class Oracle(Unit):
 
     def write(self, table: str, address: int, words: Sequence[int], single: bool) -> None:
         if not FIRST_SETTING <= address <= FIRST_SETTING + len(SETTINGS) - len(words):
-            raise Refused(ILLEGAL_ADDRESS)
+            raise ExceptionReply(ILLEGAL_ADDRESS)
         written = dict(zip(list(SETTINGS)[address - FIRST_SETTING :], words, strict=False))
         if any(value > SETTINGS[name][1] for name, value in written.items()):
-            raise Refused(ILLEGAL_VALUE)
+            raise ExceptionReply(ILLEGAL_VALUE)
         self.state |= written
         if "load_relay" in written:
             self.state["cut_off"] = False
@@ -85,7 +91,7 @@ class Oracle(Unit):
         state = self.state
         disconnect_v = state["disconnect_voltage"] / 1e3
         if state["run"]:
-            self._follow(firmware.advance(firmware.Run(*state["run"]), seconds, self.voltage_v))
+            self._follow(firmware.advance(firmware.FirmwareRun(*state["run"]), seconds, self.voltage_v))
         elif state["load_relay"] and self.voltage_v <= disconnect_v:
             state |= {"load_relay": 0, "cut_off": True}
         self.drive()  # the chargers follow the battery's temperature
@@ -115,7 +121,7 @@ class Oracle(Unit):
             state |= {name: 0 for name in SETTINGS if name.endswith("_relay")}
         state |= {"run": None, "phase": 0, "cycles_left": 0}
 
-    def _follow(self, run: firmware.Run) -> None:
+    def _follow(self, run: firmware.FirmwareRun) -> None:
         self.state |= {
             "ac_relay": int(run.floating),
             "charge_disable": int(not run.floating),

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 from orchestrator.rig.visa.options import VisaOptions
 from orchestrator.twin.emulators.emulator import Emulator
-from orchestrator.twin.emulators.ports import Answer
-from orchestrator.twin.emulators.wiring import Flow, Source, voltage_source
+from orchestrator.twin.emulators.ports import Responder
+from orchestrator.twin.emulators.wiring import EmulatedSource, Flow, voltage_source
 
 NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d{1,2})?)"
 
@@ -20,10 +20,10 @@ class Plain(Emulator[VisaOptions]):
     REPLIES_END: ClassVar[bytes]
     RS232: ClassVar[bool] = False
 
-    def answer(self, heard: bytes) -> Answer:
+    def answer(self, heard: bytes) -> Responder:
         used = heard.find(self.COMMANDS_END) + 1
         if not used or self.deaf:
-            return Answer(used)
+            return Responder(used)
         replies = [self._obey(part.strip()) for part in heard[:used].decode("latin-1").upper().split(";")]
         return self.deliver(used, ",".join(filter(None, replies)).encode(), self.REPLIES_END)
 
@@ -134,7 +134,7 @@ class E5270B(Plain):
             else:  # a battery above the compliance is pulled down to it
                 limit_v = compliance - self._return_v
                 pull = (Flow(-0.1, limit_v),) if level >= 0 else ()
-                source = Source(
+                source = EmulatedSource(
                     (Flow(level, limit_v), *pull), idle=not level and self.voltage_v < limit_v - 1e-3
                 )
         self.offer(source)

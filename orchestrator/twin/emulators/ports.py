@@ -18,13 +18,13 @@ MAX_REQUEST = 32_000_000  # bytes; a little more than the DAQ's largest pattern
 log = logging.getLogger(__name__)
 
 
-class Answer(NamedTuple):
+class Responder(NamedTuple):
     used: int  # bytes of the request; 0 while it is incomplete
     reply: bytes = b""
     late_s: float = 0.0
 
 
-Dialect = Callable[[bytes], Answer]  # answers the first request in what has arrived
+Dialect = Callable[[bytes], Responder]  # answers the first request in what has arrived
 
 
 class Hub:
@@ -36,7 +36,7 @@ class Hub:
         self.before_requests: Callable[[], None] = lambda: None
         self.after_requests = after_requests
         self.ports: list[Port] = []
-        self._terminals: set[Link] = set()
+        self._terminals: set[EmulatedLink] = set()
         self._bell, self._rope = socket.socketpair()
         self._open = True
         self.selector.register(self._bell, selectors.EVENT_READ, lambda: None)
@@ -58,12 +58,12 @@ class Hub:
                     key.data()
             yield
 
-    def watch(self, link: "Link") -> None:
+    def watch(self, link: "EmulatedLink") -> None:
         self.selector.register(link.fd, selectors.EVENT_READ, link.serve)
         if link.peer is None:
             self._terminals.add(link)
 
-    def forget(self, link: "Link") -> None:
+    def forget(self, link: "EmulatedLink") -> None:
         self.selector.unregister(link.fd)
         self._terminals.discard(link)
 
@@ -88,7 +88,7 @@ class Hub:
                     key.data()
 
 
-class Link:
+class EmulatedLink:
     """One client's connection, or the instrument's end of a serial cable."""
 
     def __init__(self, port: "Port", fd: int, peer: socket.socket | None = None) -> None:
@@ -173,7 +173,7 @@ class Port:
 
     def __init__(self, hub: Hub, dialect: Dialect) -> None:
         self.hub, self.dialect = hub, dialect
-        self.links: set[Link] = set()
+        self.links: set[EmulatedLink] = set()
         self.plugged = False
         hub.ports.append(self)
 
@@ -225,7 +225,7 @@ class Tcp(Port):
         with suppress(OSError):
             peer, _ = self._socket.accept()
             peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            Link(self, peer.fileno(), peer)
+            EmulatedLink(self, peer.fileno(), peer)
 
 
 class Terminal(Port):
@@ -240,7 +240,7 @@ class Terminal(Port):
         ours, self._theirs = os.openpty()  # both ends stay open, so clients may come and go
         tty.setraw(self._theirs)
         self.path.symlink_to(os.ttyname(self._theirs))
-        Link(self, ours)
+        EmulatedLink(self, ours)
 
     def _disconnect(self) -> None:
         self.path.unlink(missing_ok=True)

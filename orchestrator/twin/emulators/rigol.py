@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 from orchestrator.twin.emulators.scpi import (
     CONFLICT,
     OUT_OF_RANGE,
-    Refused,
     Scpi,
+    ScpiError,
     Setting,
     command,
     number,
@@ -57,9 +57,9 @@ class DL3021(Scpi):
     def change(self, name: str, value: Any) -> None:
         state, (mode, _, part) = self.state, name.partition(" ")
         if part == "range" and state["input"]:
-            raise Refused(*CONFLICT)
+            raise ScpiError(*CONFLICT)
         if part == "level" and value > state[f"{mode} range"]:
-            raise Refused(*OUT_OF_RANGE)
+            raise ScpiError(*OUT_OF_RANGE)
         if part == "range":
             state[f"{mode} level"] = min(state[f"{mode} level"], value)
         if name == "input" and value != state["input"]:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from orchestrator.rig.visa.options import VisaOptions
 from orchestrator.twin.emulators.emulator import Emulator
-from orchestrator.twin.emulators.ports import Answer
+from orchestrator.twin.emulators.ports import Responder
 
 UNDEFINED_HEADER = -113, "Undefined header"
 DATA_TYPE = -104, "Data type error"
@@ -24,7 +24,7 @@ _PARAMETER = re.compile(r"""(?:\([^)]*\)|"[^"]*"|[^,])+""")
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-class Refused(Exception):
+class ScpiError(Exception):
     """A command that only leaves its code and text in the error queue."""
 
 
@@ -36,7 +36,7 @@ class Setting(NamedTuple):
     parse: Callable[[str], Any]
 
 
-class Command(NamedTuple):
+class ScpiCommand(NamedTuple):
     header: str
     method: Callable[..., object]
     given: tuple[str, ...]  # arguments that go before the parameters
@@ -63,9 +63,9 @@ def number(low: float, high: float, step: float = 0.0) -> Callable[[str], float]
         try:
             value = float(text)
         except ValueError:
-            raise Refused(*DATA_TYPE) from None
+            raise ScpiError(*DATA_TYPE) from None
         if not low <= value <= high:
-            raise Refused(*OUT_OF_RANGE)
+            raise ScpiError(*OUT_OF_RANGE)
         return round(round(value / step) * step, 9) if step else value
 
     return parse
@@ -82,7 +82,7 @@ def word(*choices: str) -> Callable[[str], str]:
         for choice in choices:
             if _pattern(choice).fullmatch(":" + text.strip("\"'")):
                 return _short(choice)
-        raise Refused(*ILLEGAL_VALUE)
+        raise ScpiError(*ILLEGAL_VALUE)
 
     return parse
 
@@ -94,7 +94,7 @@ def switch(text: str) -> bool:
 def channels(text: str) -> list[int]:
     """Reads a list such as (@101,103:105)."""
     if not re.fullmatch(r"\(@\d{1,3}(:\d{1,3})?(,\d{1,3}(:\d{1,3})?)*\)", text := text.replace(" ", "")):
-        raise Refused(*DATA_TYPE)
+        raise ScpiError(*DATA_TYPE)
     ends = [part.split(":") for part in text[2:-1].split(",")]
     return [channel for each in ends for channel in range(int(each[0]), int(each[-1]) + 1)]
 
@@ -122,7 +122,7 @@ class Scpi(Emulator[VisaOptions]):
     def power_up(self) -> None:
         self.state = {name: each.default for name, each in self.SETTINGS.items()} | {"errors": []}
 
-    def answer(self, heard: bytes) -> Answer:
+    def answer(self, heard: bytes) -> Responder:
         end, block = heard.find(b"\n"), None
         text = heard[:end]
         if found := _BLOCK.search(heard, 0, end if end >= 0 else 200):
@@ -131,9 +131,9 @@ class Scpi(Emulator[VisaOptions]):
                 text, block = heard[: found.start()], heard[start : start + int(count)]
                 end = heard.find(b"\n", start + int(count))
         if end < 0:
-            return Answer(0)
+            return Responder(0)
         if self.deaf:
-            return Answer(end + 1)
+            return Responder(end + 1)
         reply = b";".join(self._obey(text.decode("latin-1"), block))
         ending = b"\r\n" if self.RS232 and self.on_serial else b"\n"
         return self.deliver(end + 1, reply, ending)
@@ -157,9 +157,9 @@ class Scpi(Emulator[VisaOptions]):
             try:
                 found = _find(model, header, len(parameters))
                 if bool(parameters and isinstance(parameters[-1], bytes)) != found.header.startswith("DATA"):
-                    raise Refused(*DATA_TYPE)
+                    raise ScpiError(*DATA_TYPE)
                 value = found.method(self, *found.given, *parameters)
-            except Refused as refusal:
+            except ScpiError as refusal:
                 errors = self.state["errors"]
                 errors[QUEUE_DEPTH - 1 :] = [
                     [*(refusal.args if len(errors) < QUEUE_DEPTH else QUEUE_OVERFLOW)]
@@ -204,7 +204,7 @@ class Scpi(Emulator[VisaOptions]):
         return '{:+d},"{}"'.format(*errors.pop(0)) if errors else self.NO_ERROR
 
 
-def _table(model: type[Scpi]) -> list[Command]:
+def _table(model: type[Scpi]) -> list[ScpiCommand]:
     """A method goes before a setting, so one may take over just the query or just the command."""
     table = []
     for method in (each for base in model.__mro__ for each in vars(base).values()):
@@ -213,22 +213,22 @@ def _table(model: type[Scpi]) -> list[Command]:
             most = method.__code__.co_argcount - 1 - bool(choices)
             counts = range(most - len(method.__defaults__ or ()), most + 1)
             if choices is None:
-                table.append(Command(header, method, (), counts))
+                table.append(ScpiCommand(header, method, (), counts))
             else:
                 for choice in choices[1].split("|"):
                     table.append(
-                        Command(header.replace(choices[0], choice), method, (_short(choice),), counts)
+                        ScpiCommand(header.replace(choices[0], choice), method, (_short(choice),), counts)
                     )
     for name, setting in model.SETTINGS.items():
-        table.append(Command(setting.header + "?", Scpi.recall, (name,), range(1)))
-        table.append(Command(setting.header, Scpi.store, (name,), range(1, 2)))
+        table.append(ScpiCommand(setting.header + "?", Scpi.recall, (name,), range(1)))
+        table.append(ScpiCommand(setting.header, Scpi.store, (name,), range(1, 2)))
     return table
 
 
 @lru_cache(maxsize=4096)
-def _find(model: type[Scpi], header: str, count: int) -> Command:
+def _find(model: type[Scpi], header: str, count: int) -> ScpiCommand:
     matches = [each for each in _table(model) if _pattern(each.header).fullmatch(":" + header)]
     for each in matches:
         if count in each.counts:
             return each
-    raise Refused(*(PARAMETER_COUNT if matches else UNDEFINED_HEADER))
+    raise ScpiError(*(PARAMETER_COUNT if matches else UNDEFINED_HEADER))

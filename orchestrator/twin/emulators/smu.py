@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 from orchestrator.twin.emulators.scpi import (
     ILLEGAL_VALUE,
     OUT_OF_RANGE,
-    Refused,
     Scpi,
+    ScpiError,
     Setting,
     command,
     number,
@@ -15,7 +15,7 @@ from orchestrator.twin.emulators.scpi import (
     switch,
     word,
 )
-from orchestrator.twin.emulators.wiring import Flow, Source, steady, voltage_source
+from orchestrator.twin.emulators.wiring import EmulatedSource, Flow, steady, voltage_source
 
 RANGES = {"VOLT": (0.2, 2, 7, 10, 20, 100), "CURR": (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1, 4, 5, 7)}
 ENVELOPE = ((7, 7.0), (10, 5.0), (20, 4.0), (inf, 1.0))  # up to this voltage, this current
@@ -66,7 +66,7 @@ class Keithley2460(Scpi):
     def change(self, name: str, value: Any) -> None:
         state, (key, _, part) = self.state, name.partition(" ")
         if part == "level" and abs(value) > self._range(key, "source", value) * OVERRANGE:
-            raise Refused(*OUT_OF_RANGE)
+            raise ScpiError(*OUT_OF_RANGE)
         if part == "source range" and abs(state[f"{key} level"]) > value * OVERRANGE:
             state[f"{key} level"] = 0.0
         if part.endswith("range"):
@@ -87,7 +87,7 @@ class Keithley2460(Scpi):
         else:  # it holds the battery down to the voltage limit with all that it has
             level_a, limit_v = min(max(state["CURR level"], -most_a), most_a), state["VOLT limit"]
             flows = Flow(level_a, limit_v if level_a > 0 else 0.0), Flow(-most_a - min(level_a, 0), limit_v)
-            self.offer(Source(flows, idle=not level_a and self.voltage_v < limit_v - 1e-3))
+            self.offer(EmulatedSource(flows, idle=not level_a and self.voltage_v < limit_v - 1e-3))
 
     @property
     def _connected(self) -> bool:
@@ -125,7 +125,7 @@ class Keithley2460(Scpi):
     @command("READ?")
     def _read(self, buffer: str = '"defbuffer1"', first: str = "READ", second: str = "") -> str:
         if buffer not in ('"defbuffer1"', '"defbuffer2"'):
-            raise Refused(*ILLEGAL_VALUE)
+            raise ScpiError(*ILLEGAL_VALUE)
         key = self.state["source"]
         sourced = self._reading(key) if self.state[f"{key} readback"] else self.state[f"{key} level"]
         values = {"SOUR": sourced, "READ": self._reading(self.state["sense"])}
@@ -170,7 +170,7 @@ class HP66332A(Scpi):
 
     def change(self, name: str, value: Any) -> None:
         if name == "relay" and "relay" not in self.options.features:
-            raise Refused(-241, "Hardware missing")
+            raise ScpiError(-241, "Hardware missing")
         self.state[name] = value
 
     def drive(self) -> None:
@@ -235,7 +235,7 @@ class HP66332A(Scpi):
     @command("SYSTem:REMote", "SYSTem:LOCal")
     def _remote(self) -> None:
         if not self.on_serial:
-            raise Refused(602, "Command only allowed on RS-232")
+            raise ScpiError(602, "Command only allowed on RS-232")
 
     @command("*OPT?")
     def _options(self) -> int:

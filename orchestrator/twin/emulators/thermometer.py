@@ -3,7 +3,16 @@
 from typing import Any
 
 from orchestrator.twin.chamber import ROOM_DEGC
-from orchestrator.twin.emulators.scpi import CONFLICT, Refused, Scpi, channels, command, number, switch, word
+from orchestrator.twin.emulators.scpi import (
+    CONFLICT,
+    Scpi,
+    ScpiError,
+    channels,
+    command,
+    number,
+    switch,
+    word,
+)
 
 OVERLOAD = 9.9e37
 # After *RST and after CONF: the junction is taken to be at 0 °C, and an open thermocouple is not looked for.
@@ -63,7 +72,7 @@ class Keysight34970A(Scpi):
     @command("READ?")
     def _read(self) -> str:
         if not self.state["scan"]:
-            raise Refused(*CONFLICT)
+            raise ScpiError(*CONFLICT)
         return ",".join(self.show(self._reading(channel)) for channel in self.state["scan"])
 
     def _reading(self, channel: int) -> float:

@@ -6,13 +6,13 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from orchestrator.errors import BadInput
-from orchestrator.twin.emulators.wiring import Wiring
+from orchestrator.twin.emulators.wiring import EmulatedWiring
 
 COLUMNS = "world_s unix_s channel voltage_v current_a battery_degc charge_ah discharge_ah live"
 
 
 class Truth:
-    def __init__(self, path: Path, wiring: Wiring) -> None:
+    def __init__(self, path: Path, wiring: EmulatedWiring) -> None:
         self._wiring = wiring
         try:
             self._file = path.open("w", encoding="utf-8", newline="")

@@ -25,7 +25,7 @@ class Pattern:
     ceiling_v: float = inf
 
 
-class Source(NamedTuple):
+class EmulatedSource(NamedTuple):
     flows: tuple[Flow, ...] = ()
     pattern: Pattern | None = None
     idle: bool = False  # it only leaks, as some instruments must, and does not count as live
@@ -35,16 +35,16 @@ class Source(NamedTuple):
         return not self.idle and (self.pattern is not None or any(flow.current_a for flow in self.flows))
 
 
-def steady(current_a: float, limit_v: float = 0.0, idle: bool = False) -> Source:
-    return Source((Flow(current_a, limit_v),), idle=idle)
+def steady(current_a: float, limit_v: float = 0.0, idle: bool = False) -> EmulatedSource:
+    return EmulatedSource((Flow(current_a, limit_v),), idle=idle)
 
 
-def voltage_source(voltage_v: float, limit_a: float) -> Source:
+def voltage_source(voltage_v: float, limit_a: float) -> EmulatedSource:
     """One that sinks as well as it sources."""
-    return Source((Flow(limit_a, voltage_v), Flow(-limit_a, voltage_v)))
+    return EmulatedSource((Flow(limit_a, voltage_v), Flow(-limit_a, voltage_v)))
 
 
-class Wiring:
+class EmulatedWiring:
     def __init__(self, rig: RigFile, world: World) -> None:
         self.rig, self.world = rig, world
         self.chambers = {name: world.add_chamber() for name in rig.devices if _heats(rig, name)}
@@ -57,12 +57,12 @@ class Wiring:
                 self.channels[name].append(channel.name)
         self.changed = set(self.cells)  # channels whose sources or heater may have changed
         self._layout = {channel.name: channel for channel in rig.channels}
-        self._offered: dict[str, Mapping[str, Source]] = {name: {} for name in rig.devices}
+        self._offered: dict[str, Mapping[str, EmulatedSource]] = {name: {} for name in rig.devices}
         self._closed: dict[str, set[str]] = {}  # by relay module
-        self._on: dict[str, dict[str, Source]] = {name: {} for name in self.cells}
+        self._on: dict[str, dict[str, EmulatedSource]] = {name: {} for name in self.cells}
         self._welded: dict[str, str] = {}  # by channel
 
-    def offer(self, device: str, sources: Mapping[str, Source]) -> None:
+    def offer(self, device: str, sources: Mapping[str, EmulatedSource]) -> None:
         """All that a device now has at its terminals, by name."""
         if sources != self._offered[device]:
             self._offered[device] = sources
@@ -107,14 +107,14 @@ class Wiring:
 
     def _connect(self, channel: str) -> None:
         cell, before, faults = self.cells[channel], self._on[channel], self.world.faults
-        now: dict[str, Source] = {}
+        now: dict[str, EmulatedSource] = {}
         for device in self._layout[channel].devices:
             if "relay_dead" not in faults and self._reaches(device, channel):
                 now |= self._offered[device]
         if "relay_welded" not in faults:
             self._welded.pop(channel, None)
         elif welded := self._welded.get(channel):
-            now[welded] = now[welded] if now.get(welded, Source()).live else before[welded]
+            now[welded] = now[welded] if now.get(welded, EmulatedSource()).live else before[welded]
         elif switched := [name for name, source in now.items() if source.live and source.flows]:
             self._welded[channel] = max(switched, key=lambda name: abs(now[name].flows[0].current_a))
         for name in sorted(before.keys() | now.keys()):
@@ -127,7 +127,7 @@ class Wiring:
         self.changed.add(channel)
 
 
-def _attach(cell: Cell, name: str, source: Source) -> None:
+def _attach(cell: Cell, name: str, source: EmulatedSource) -> None:
     if pattern := source.pattern:
         cell.play(name, pattern.levels_a, pattern.rate_hz, pattern.ceiling_v)
     for terminal, (current_a, limit_v) in zip(_terminals(name, source), source.flows, strict=False):
@@ -135,7 +135,7 @@ def _attach(cell: Cell, name: str, source: Source) -> None:
             cell.connect(terminal, current_a, ceiling_v=limit_v, floor_v=limit_v)
 
 
-def _terminals(name: str, source: Source | None) -> list[str]:
+def _terminals(name: str, source: EmulatedSource | None) -> list[str]:
     return [] if source is None else [name + "'" * index for index in range(len(source.flows) or 1)]
 
 

@@ -9,7 +9,7 @@ import pytest
 from orchestrator.api import open_run
 from orchestrator.errors import BadInput, Failure
 from orchestrator.results.export import files as exports
-from orchestrator.results.export.tables import TABLES, read_sheet
+from orchestrator.results.export.tables import TABLES, read_table
 from orchestrator.results.health.step_analysis import analyse_pending
 from orchestrator.results.queries.history import snapshot
 from orchestrator.store import tables
@@ -191,7 +191,7 @@ def test_a_snapshot_neither_sees_nor_holds_up_a_writer(where, run):
     with snapshot(run.engine) as connection:
         found = find_run(connection, str(writer.id))
         writer.discharge(10, counters={"late": 1})
-        counts = [len(list(read_sheet(connection, found, name).rows)) for name in ("steps", "samples")]
+        counts = [len(list(read_table(connection, found, name).rows)) for name in ("steps", "samples")]
     assert counts == [1, 3]
 
 

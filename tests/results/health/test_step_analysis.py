@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from sqlalchemy import event
 
-from orchestrator.model.excitation import Table, Tones
+from orchestrator.model.excitation import Tabulated, Tones
 from orchestrator.results.health.assessment import health
 from orchestrator.results.health.estimates import calibration
 from orchestrator.results.health.step_analysis import analyse_pending, reanalyse
@@ -112,7 +112,7 @@ def test_two_analysers_store_each_step_once(run):
 
 
 def test_a_pulse_gives_its_circuit(run):
-    shape = Table((0.0, 2.0, 12.0), (0.0, -20.0, 0.0))
+    shape = Tabulated((0.0, 2.0, 12.0), (0.0, -20.0, 0.0))
     circuit = RANDLES | {"Cs": 200.0}
     run.step("pulse", captures=[polled_capture(circuit, shape, 42, 0.1, np.random.default_rng(0))])
     analyse_pending(run.engine, run.id)

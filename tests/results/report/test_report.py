@@ -3,7 +3,6 @@ import re
 
 import numpy as np
 import pytest
-from tests.results.test_measurements import prbs
 
 from orchestrator.results.health.step_analysis import analyse_pending
 from orchestrator.results.queries.history import snapshot
@@ -15,6 +14,7 @@ from orchestrator.store import tables
 from orchestrator.store.runs import find_run
 from tests.analysis.batteries import AGING
 from tests.campaign.shortened import SHORT
+from tests.results.health.test_step_analysis import prbs
 from tests.results.made_up import MadeUp
 from tests.support import ROOT, campaign, cli, rehearsed
 

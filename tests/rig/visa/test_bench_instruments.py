@@ -7,7 +7,7 @@ import pytest
 from orchestrator.model.excitation import Tones
 from orchestrator.model.program import Drive
 from orchestrator.model.signals import Outputs
-from orchestrator.rig.protocols import DeviceError, Measured
+from orchestrator.rig.protocols import DeviceError, DeviceReading
 from tests.rig.visa.scripted import charge, discharge
 
 CLEAN = 'SYST:ERR? -> +0,"No error"'
@@ -89,7 +89,7 @@ def k_poll(volts, amps, limit):
 def keithley(wired):
     smu, peer = wired("keithley-2460", features=["four_wire"])
     with peer.expects(K_IDN, K_SET_UP, K_IDLE, K_RESTING, "OUTP? -> 1 \n SOUR:FUNC? -> CURR"):
-        assert smu.read() == Measured(3.799885, 0.0)
+        assert smu.read() == DeviceReading(3.799885, 0.0)
     return smu, peer
 
 
@@ -97,7 +97,7 @@ def test_2460_discharges_as_a_voltage_source_and_opens_its_relay(keithley):
     smu, peer = keithley
     with peer.expects(k_start(7, 3, 6), k_poll(3.5, -6, 6), K_IDLE, K_OFF, K_CLEAN):
         smu.deliver(discharge(6, cutoff_v=2.5, floor_v=3.0))
-        assert smu.read() == Measured(3.5, -6.0)
+        assert smu.read() == DeviceReading(3.5, -6.0)
         smu.stop()
         smu.off()
 
@@ -244,7 +244,7 @@ def test_hm8143(wired, replies_end, monkeypatch):
     """
     with peer.expects(script):
         supply.deliver(discharge(0.1234, 3.0))
-        assert supply.read() == Measured(3.79, -0.123)
+        assert supply.read() == DeviceReading(3.79, -0.123)
         supply.off()
     assert waits == [1.0]
 
@@ -267,7 +267,7 @@ def test_e5270b_between_two_channels(wired):
     connect = f"*IDN? -> Agilent Technologies,E5270B,0,B.01.08 \n {clean} \n FMT 21 \n {clean}"
     with peer.expects(connect, idle, e5270b_poll(), "DV 2,0,3,0.05", clean, e5270b_poll()):
         smu.deliver(sine(-0.05))
-        assert smu.read() == Measured(pytest.approx(3.796), -0.05)
+        assert smu.read() == DeviceReading(pytest.approx(3.796), -0.05)
     with peer.expects(e5270b_poll("000Bz+3.795850E+00", "001BI+1.000000E-01")):
         measured = smu.read()
     assert math.isnan(measured.voltage_v)
@@ -309,9 +309,9 @@ def test_dp832(wired):
     """
     with peer.expects(script):
         supply.deliver(charge(0.5, 14.4))
-        assert supply.read() == Measured(12.001, 0.4998)
+        assert supply.read() == DeviceReading(12.001, 0.4998)
         supply.stop()
-        assert supply.read() == Measured()
+        assert supply.read() == DeviceReading()
     assert not supply.measures
 
 
@@ -333,6 +333,6 @@ def test_34970a(wired):
     """
     read = "ROUT:SCAN (@103) \n READ? -> {} \n ROUT:SCAN (@101) \n READ? -> +2.29800000E+01"
     with peer.expects("*IDN? -> HEWLETT-PACKARD,34970A,0,13-2-2", set_up, read.format("+2.31500000E+01")):
-        assert meter.read() == Measured(battery_degc=23.15, chamber_degc=22.98)
+        assert meter.read() == DeviceReading(battery_degc=23.15, chamber_degc=22.98)
     with peer.expects("TEMP:TRAN:TC:CHEC? (@103) -> 0", set_up, read.format("+9.90000000E+37")):  # reset
         assert math.isnan(meter.read().battery_degc)

@@ -7,7 +7,7 @@ import pytest
 from orchestrator.model.excitation import Prbs
 from orchestrator.model.program import Drive
 from orchestrator.model.signals import Outputs
-from orchestrator.rig.protocols import DeviceError, Measured
+from orchestrator.rig.protocols import DeviceError, DeviceReading
 from tests.rig.visa.scripted import build, discharge
 
 WIRES = {
@@ -29,8 +29,8 @@ BITS = [1, 1, 0, 1, 0, 0, 0]  # three stages, XNOR of the last two, from all zer
 SHAPE = Prbs(bits=3, clock_hz=0.5, low_a=-2.5, high_a=2.5, periods=2)
 
 
-def playing(shape, take=1):
-    return Outputs(Drive(shape.low_a, shape.high_a, shape), take=take)
+def playing(shape, activation=1):
+    return Outputs(Drive(shape.low_a, shape.high_a, shape), activation=activation)
 
 
 def begin(sample_hz=8, points=231, output_hz=3, ranges=((101, 10), (102, 5))):
@@ -76,7 +76,7 @@ def fetch(*codes, end=b"\n"):
 def connected(wired, **options):
     daq, peer = wired("keysight-u2300a", **WIRES | options)
     with peer.expects(CONNECT):
-        assert daq.read() == daq.read() == Measured()
+        assert daq.read() == daq.read() == DeviceReading()
     return daq, peer
 
 
@@ -86,18 +86,18 @@ def test_a_take_is_played_once_and_given_once(wired, end):
     with peer.expects(*begin(sample_hz=10, points=289), "WAV:COMP? -> NO"):
         daq.deliver(playing(SHAPE))
         daq.deliver(playing(SHAPE))
-        assert daq.read() == Measured()
+        assert daq.read() == DeviceReading()
     with peer.expects(*fetch(20480, 16384, 0x0A0A, -16384, end=end)):  # line feeds among the data
         capture = daq.read().capture
         daq.deliver(playing(SHAPE))
-        assert daq.read() == Measured()
+        assert daq.read() == DeviceReading()
     assert capture.shape == SHAPE
     assert list(capture.time_s) == [0, 0.1]
     assert list(capture.voltage_v) == [12.5, 2570 * 20 / 32768]
     assert list(capture.current_a) == [2.5, -2.5]
     assert (capture.skew_s, capture.overrange) == (0.05, False)
     with peer.expects(*begin(), HALT):
-        daq.deliver(playing(SHAPE, take=2))
+        daq.deliver(playing(SHAPE, activation=2))
         daq.stop()
 
 
@@ -136,7 +136,7 @@ def test_a_broken_block_loses_the_take_which_then_plays_again(wired, reply):
     with peer.expects(CONNECT, *begin(), "WAV:COMP? -> NO"):
         assert "lost during a capture" in daq.read().drifted
         daq.deliver(playing(SHAPE))
-        assert daq.read() == Measured()
+        assert daq.read() == DeviceReading()
 
 
 @pytest.mark.parametrize(

@@ -206,7 +206,7 @@ def test_a_load_with_the_stray_zero(emulated):
 def test_the_daq_plays_a_sequence_that_ends_by_itself(emulated, clock_hz):
     daq, lab, cell = emulated(DAQ, Battery("large", "lead-acid", 65, 10.5))
     shape, rested_v = Prbs(6, clock_hz, -4, 0, 3), cell.voltage_v
-    daq.deliver(Outputs(Drive(-4, 0, shape, cutoff_v=10.5), take=1))
+    daq.deliver(Outputs(Drive(-4, 0, shape, cutoff_v=10.5), activation=1))
     lab.advance(shape.duration_s / 2)
     assert lab.live() == {"unit"}
     assert daq.read().capture is None
@@ -226,7 +226,7 @@ def test_the_daq_plays_a_sequence_that_ends_by_itself(emulated, clock_hz):
 
 def test_the_daq_stops_in_mid_sequence_and_notices_a_power_cycle(emulated):
     daq, lab, cell = emulated(DAQ)
-    outputs = Outputs(Drive(-0.2, 0, Prbs(6, 2, -0.2, 0, 3), cutoff_v=10.5), take=1)
+    outputs = Outputs(Drive(-0.2, 0, Prbs(6, 2, -0.2, 0, 3), cutoff_v=10.5), activation=1)
     daq.deliver(outputs)
     lab.advance(4)
     daq.stop()

@@ -2,7 +2,7 @@
 
 import pytest
 
-from orchestrator.rig.protocols import DeviceError, Measured
+from orchestrator.rig.protocols import DeviceError, DeviceReading
 from tests.rig.visa.scripted import HANG_UP, discharge
 
 IDN = "*IDN? -> RIGOL TECHNOLOGIES,DL3021,DL3A204800938,00.01.05.00.01"
@@ -76,7 +76,7 @@ def seen_at(load, peer, volts):
 
 
 def test_a_discharge_reads_negative(running):
-    assert seen_at(*running, 12.4) == Measured(12.4, -3.25)
+    assert seen_at(*running, 12.4) == DeviceReading(12.4, -3.25)
 
 
 def test_only_what_changed_is_sent(running):
@@ -103,7 +103,7 @@ def test_it_stops_itself_and_stays_stopped(running):
     load, peer = running
     seen_at(load, peer, 10.6)
     with peer.expects(poll(11.7, 0, 0), INTACT, poll(11.9, 0, 0)):
-        assert load.read() == Measured(11.7, 0.0, cut_off=True)
+        assert load.read() == DeviceReading(11.7, 0.0, cut_off=True)
         load.deliver(discharge(3.25, 10.5))
         assert load.read().cut_off
     with peer.expects(OFF, poll(11.9, 0, 0)):
@@ -168,7 +168,7 @@ def test_its_stray_zero_is_never_an_answer(running, stray):
     load, peer = running
     measures = (b":MEAS:VOLT?", b"12.400000" + stray), (b":MEAS:CURR?", b"-0.000067" + stray)
     with peer.expects(*measures, CLEAN, ":SOUR:INP:STAT? -> 1 \n :SOUR:BATT:LEV:IMM? -> 3.250000"):
-        assert load.read() == Measured(12.4, 0.000067)
+        assert load.read() == DeviceReading(12.4, 0.000067)
 
 
 def test_off_is_the_first_command_and_is_read_back(wired):

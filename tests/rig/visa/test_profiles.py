@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from orchestrator.errors import BadInput
 from orchestrator.model.excitation import Prbs
 from orchestrator.model.program import Drive, Firmware
-from orchestrator.rig.protocols import Measured
+from orchestrator.rig.protocols import DeviceReading
 from tests.rig.visa.scripted import build, charge, discharge
 
 MANUAL = (Path(__file__).parents[3] / "docs" / "visa.md").read_text(encoding="utf-8")
@@ -25,7 +25,7 @@ def test_a_user_adds_a_supply_with_the_one_file_that_the_manual_shows(wired):
     on = f"OUTP ON \n OUTP? -> 1 \n {clean}"
     with peer.expects("*IDN? -> ACME,PS3010,1,1", clean, "SYST:REM", clean, off, levels, on, poll, off):
         supply.deliver(charge(8, 14.4))
-        assert supply.read() == Measured(13.1, 7.99)
+        assert supply.read() == DeviceReading(13.1, 7.99)
         supply.stop()
     assert supply.refusal(charge(11, 14.4).drive, 15) == "it gives 10 A at most at 15 V, not 11 A"
 

@@ -51,7 +51,7 @@ def test_every_shipped_rig_discharges_charges_and_switches_off(path, serial):
                 reading = bench.read()
                 assert len(lab.live(channel)) == len(lab.live()) == (outputs != OFF)
                 assert cell.current_a == approx(outputs.current_a, abs=0.003)
-                assert reading.current_a == approx(cell.current_a, abs=bench.abilities.current_noise_a)
+                assert reading.current_a == approx(cell.current_a, abs=bench.capabilities.current_noise_a)
                 assert reading.voltage_v == approx(cell.voltage_v, abs=0.015)
                 assert reading.battery_degc == approx(cell.degc, abs=0.2)
                 assert (reading.alarm, reading.drifted, reading.cut_off) == ("", "", False)
@@ -97,7 +97,7 @@ def test_a_sequence_is_played_and_captured(clock_hz):
     shape = Prbs(6, clock_hz, -4, 0, 3)
     with driven() as (lab, rig):
         bench = rig.bench("a")
-        apply(bench, Outputs(Drive(-4, 0, shape, cutoff_v=10.5), take=1))
+        apply(bench, Outputs(Drive(-4, 0, shape, cutoff_v=10.5), activation=1))
         lab.advance(shape.duration_s * 1.1 + 1)
         capture = bench.read().capture
         middles = np.searchsorted(capture.time_s, (np.arange(3 * 63) + 0.4) / clock_hz)
@@ -109,7 +109,7 @@ def test_the_driver_follows_a_firmware_program():
     drive = Drive(-65, 30, ceiling_v=13.65, cutoff_v=9.99, firmware=Firmware("cycle_group", 2))
     with driven() as (lab, rig):
         bench, phases = rig.bench("a"), []
-        apply(bench, Outputs(drive, ceiling_v=13.65, take=1))
+        apply(bench, Outputs(drive, ceiling_v=13.65, activation=1))
         for _ in range(80):
             lab.advance(600)
             if [phase := bench.read().firmware_phase] != phases[-1:]:
@@ -132,4 +132,4 @@ def test_a_users_copies_of_shipped_maps_are_emulated_from_the_maps(chamber):
         assert (lab.live(), cell.current_a) == ({"cycler charger"}, 5)
         program = Drive(-65, 30, ceiling_v=13.65, cutoff_v=9.99, firmware=Firmware("capacity_test"))
         with pytest.raises(DeviceError):
-            apply(bench, Outputs(program, ceiling_v=13.65, take=1))
+            apply(bench, Outputs(program, ceiling_v=13.65, activation=1))
