@@ -73,9 +73,10 @@ class Accounting:
         reading, state = self.reading, self.state
         if reading is self._sampled and (self._sampled_step == step.number or not self._sampled_step):
             return
-        self.records.samples.append(
-            (step.number, state.time, state.elapsed_s, reading[0], reading[1], reading[2], reading[3])
-        )
+        others = {sensor.name: value for sensor, value in reading.sensors.items()} or None
+        if others and reading.sensors.keys() != self._sampled.sensors.keys():
+            self.records.sensors += reading.sensors
+        self.records.samples.append((step.number, state.time, state.elapsed_s, *reading[:4], others))
         self._sampled, self._sampled_step, self.sampled_s = reading, step.number, state.elapsed_s
 
     def open(self, kind: str, label: str, counters: dict[str, int]) -> Progress:
@@ -140,4 +141,7 @@ def step_row(step: Progress, ended_by: str, capacity_ah: float | None = None) ->
         "capacity_ah": capacity_ah,
         "ended_by": ended_by,
         "flags": " ".join(step.flags),
+        "valid": not step.reason,
+        "reason": step.reason,
+        "zero_a": step.zero_a,
     }

@@ -37,6 +37,8 @@ class Progress:
     trend: list[float] = field(default_factory=lambda: list(NO_TREND))  # see `conditions`
     firmware_phase: str = ""
     firmware_cycles: int = 0  # that the cycler has completed in this program
+    reason: str = ""  # why its result is not valid
+    zero_a: float | None = None  # the ammeter's offset, which was subtracted from its currents
 
     def next_phase(self) -> None:
         self.phase += 1

@@ -91,6 +91,7 @@ class Step:
     label: str = ""
     until: tuple[Condition, ...] = ()  # end the whole step, whichever phase it is in; time is the step's
     timeout_s: float = math.inf  # trips
+    overdue_s: float = math.inf  # a rest that may never end raises an alert after this long
     chamber: float | Literal["off", "keep"] = "keep"  # set as the step begins
     measures_capacity: bool = False  # the Ah it discharges become the capacity last measured
     prompt: str = ""  # shown to the operator, whose `resume` ends the step
@@ -136,7 +137,17 @@ class Undervoltage:
 
 
 @dataclass(frozen=True)
+class Threshold:
+    """A limit that trips once it has been passed for `held_s`."""
+
+    value: float
+    held_s: float = 0.0
+
+
+@dataclass(frozen=True)
 class Limits:
+    """A limit that is a list of rules has its strictest value in its own field, and the list in `rules`."""
+
     undervoltage: tuple[Undervoltage, ...]
     overvoltage_v: float
     battery_degc: float
@@ -144,6 +155,12 @@ class Limits:
     discharge_a: float
     chamber_degc: float = math.inf
     runaway_margin_k: float = math.inf
+    cell_overvoltage_v: float = math.inf
+    cell_undervoltage_v: float = -math.inf
+    min_charge_degc: float = -math.inf
+    step_charge_ah: float = math.inf  # the most net charge that one step may move
+    start_voltage_v: float = -math.inf  # no source is switched on to a battery that reads less
+    rules: Mapping[str, tuple[Threshold, ...]] = field(default_factory=dict)  # by key, as in the campaign
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,21 @@
 """What passes between the engine and a bench: readings in, wanted outputs out."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Literal, NamedTuple
 
 from orchestrator.model.excitation import Capture
 from orchestrator.model.program import Drive
+
+SensorKind = Literal["voltage", "cell_voltage", "battery_temperature", "chamber_temperature"]
+
+
+class Sensor(NamedTuple):
+    """A voltmeter or thermometer besides the channel's main ones. Limits and plots take it by its kind."""
+
+    name: str  # also its column in exports, so it ends in its unit: `cell3_v`, `lid_degc`
+    kind: SensorKind  # "voltage" is a second voltmeter across the whole battery
 
 
 class Reading(NamedTuple):
@@ -20,6 +31,11 @@ class Reading(NamedTuple):
     drifted: str = ""  # how a device differs from what was applied, as after a restart; apply again
     capture: Capture | None = None  # given once, when a sequence played in hardware has ended
     firmware_phase: str = ""  # of the cycler's own program: "charge", "discharge", "recharge" or "done"
+    sensors: Mapping[Sensor, float] = MappingProxyType({})
+    ammeters: Mapping[str, float] = MappingProxyType({})  # what each one reads, by device, idle or not
+    ammeter: str = ""  # the one that gave `current_a`; empty if that is a sum, or a zero assumed
+    source_v: float | None = None  # at the terminals of the source that is on, if it measures that
+    watchdog_expired: str = ""  # which hardware watchdog has opened the circuit; given once
 
 
 class Outputs(NamedTuple):
@@ -42,3 +58,5 @@ class Capabilities:
     plays_sequences: bool  # a DAQ plays and captures PRBS; otherwise the engine does, poll by poll
     current_noise_a: float  # the most that a true zero may read
     power_up_a: float = 0.0  # that its devices drive by themselves when their mains returns
+    settle_s: float = 0.0  # the longest `settle` that a profile or the rig file states
+    sensors: tuple[Sensor, ...] = ()

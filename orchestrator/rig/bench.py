@@ -76,6 +76,12 @@ class WiredBench:
             self._drive(Route((self._leg,), tapered=True), self._taper.wanted)
         return reading
 
+    def feed_watchdogs(self) -> None:
+        """A Modbus heartbeat is written by the device's own `read`."""
+
+    def retries(self) -> dict[str, int]:
+        return {}
+
     def claim(self, wanted: Outputs) -> str:
         wiring = self._wiring
         needs: dict[str, float | str | None] = {}

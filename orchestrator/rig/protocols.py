@@ -13,6 +13,17 @@ class DeviceError(Failure):
     """A device was silent, garbled, refused a setting or did not hold it. The message names the device."""
 
 
+class PartialReading(DeviceError):
+    """Some of a channel's devices are away. `reading` is what the others gave.
+
+    A voltage or current that nothing measured is NaN in it, and such a temperature is None.
+    """
+
+    def __init__(self, message: str, reading: Reading) -> None:
+        super().__init__(message)
+        self.reading = reading
+
+
 @dataclass(frozen=True)
 class Identity:
     text: str
@@ -30,6 +41,12 @@ class Bench(Protocol):
 
     def read(self) -> Reading:
         """Raises DeviceError. A device that dropped out is reconnected with back-off, and identified."""
+
+    def feed_watchdogs(self) -> None:
+        """Called only once a whole reading has passed through the interlocks. Raises DeviceError."""
+
+    def retries(self) -> dict[str, int]:
+        """How many requests each device has needed repeated since this process began. No I/O."""
 
     def claim(self, wanted: Outputs) -> str:
         """Ask for the shared chamber and sources that `wanted` needs, and let go of the others. No I/O.

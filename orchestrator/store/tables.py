@@ -17,9 +17,10 @@ from sqlalchemy import (
     Table,
     Text,
     TypeDecorator,
+    true,
 )
 
-REVISION = "0001"  # the newest in `migrations/`, known here so that opening a database need not load Alembic
+REVISION = "0002"  # the newest in `migrations/`, known here so that opening a database need not load Alembic
 VERSION_TABLE = "orchestrator_version"
 
 metadata = MetaData()
@@ -71,6 +72,7 @@ runs = Table(
     *_required(BigInteger, "commits", "samples"),  # how many so far
     *_optional(Json, "state", "twin", "view"),  # the engine's, a simulation's, and what `status` shows
     *_optional(Json, "last_read"),  # the state's time by the PC's boot clock, which nobody can set
+    *_optional(Text, "battery"),  # its id
     Index("runs_by_status", "status"),
 )
 
@@ -106,6 +108,9 @@ steps = Table(
     *_required(Double, "started", "duration_s", "charge_ah", "discharge_ah", "charge_wh", "discharge_wh"),
     *_required(Double, "unseen_ah"),
     *_optional(Double, "capacity_ah"),  # of a capacity check
+    Column("valid", Boolean, nullable=False, server_default=true()),
+    Column("reason", Text, nullable=False, server_default=""),  # why it is not valid
+    *_optional(Double, "zero_a"),  # the ammeter's offset, which was subtracted from its currents
 )
 IN_HAND = ("", "trip")  # the `ended_by` of a step that has not ended
 
@@ -117,7 +122,22 @@ samples = Table(
     *_required(Integer, "step"),
     *_required(Double, "time", "elapsed_s"),
     *_optional(Double, "voltage_v", "current_a", "battery_degc", "chamber_degc"),
+    *_optional(Json, "sensors"),  # the value of each other sensor, by name
     sqlite_with_rowid=False,
+)
+
+# The names that a run's samples use for its other sensors.
+sensors = Table("sensors", metadata, _run(), _key("name", Text), *_required(Text, "kind"))
+
+# Values that an operator measured by hand, such as a battery's mass.
+noted_values = Table(
+    "noted_values",
+    metadata,
+    _key("id"),
+    _run(key=False),
+    *_required(Double, "time", "elapsed_s", "value"),
+    *_required(Text, "who", "name", "unit"),
+    Index("noted_values_by_run", "run"),
 )
 
 captures = Table(

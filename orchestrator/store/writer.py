@@ -1,5 +1,6 @@
 """Writes runs' records and state from a thread of its own, so that no poll ever waits for the database."""
 
+import json
 import logging
 import threading
 import time
@@ -7,13 +8,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from sqlalchemy import Connection, Engine, bindparam, select
+from sqlalchemy import Connection, Double, Engine, bindparam, select
 
 from orchestrator.errors import Failure, reason
 from orchestrator.model.records import Records
 from orchestrator.store.captures import capture_row
 from orchestrator.store.runs import Run, plain
-from orchestrator.store.tables import captures, events, runs, samples, steps
+from orchestrator.store.tables import captures, events, runs, samples, sensors, steps
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,7 @@ class Batch:
         mine.samples += theirs.samples
         mine.captures += theirs.captures
         mine.events += theirs.events
+        mine.sensors += theirs.sensors
         mine.steps = list({row["step"]: row for row in mine.steps + theirs.steps}.values())
         self.columns |= later.columns
         self.writes += later.writes
@@ -163,9 +165,15 @@ def _write(connection: Connection, entry: Batch, commits: int, stored: int) -> N
         keys, value = (
             ("?", "?") if connection.engine.name == "sqlite" else ("%s", "NULLIF(%s::float8, 'NaN')")
         )
-        marks = ", ".join(value if each.nullable else keys for each in samples.columns)
-        numbered = [(run.id, number, *sample) for number, sample in enumerate(records.samples, stored + 1)]
+        marks = ", ".join(value if isinstance(each.type, Double) else keys for each in samples.columns)
+        numbered = [
+            (run.id, number, *sample[:-1], sample[-1] and json.dumps(sample[-1]))
+            for number, sample in enumerate(records.samples, stored + 1)
+        ]
         connection.exec_driver_sql(f"INSERT INTO samples VALUES ({marks})", numbered)
+    for name, kind in dict(records.sensors).items():
+        connection.execute(sensors.delete().where(sensors.c.run == run.id, sensors.c.name == name))
+        connection.execute(sensors.insert(), {"run": run.id, "name": name, "kind": kind})
     for step, capture in records.captures:
         connection.execute(captures.insert(), {"run": run.id, "step": step, **capture_row(capture)})
     for event in records.events:

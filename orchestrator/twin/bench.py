@@ -74,6 +74,12 @@ class TwinBench:
             self._run.phase if self._run else "",
         )
 
+    def feed_watchdogs(self) -> None:
+        """The twin has no watchdog."""
+
+    def retries(self) -> dict[str, int]:
+        return {}
+
     def claim(self, wanted: Outputs) -> str:
         return ""
 

@@ -20,7 +20,12 @@ def test_the_first_format_opens_whole_and_its_run_resumes(tmp_path):
             name: connection.execute(each.select()).all() for name, each in tables.metadata.tables.items()
         }
         program, (capture,) = campaigns.program_of(connection, 1), read_captures(connection, 1, 2)
-    assert {name for name, each in found.items() if not each} == {"channels", "commands"}
+    assert {name for name, each in found.items() if not each} == {
+        "channels",
+        "commands",
+        "sensors",
+        "noted_values",
+    }
     assert (capture.shape.clock_hz, capture.current_a.min()) == (8, pytest.approx(-4, abs=0.1))
     before, (*_, in_hand) = rows(engine, SAMPLES), sorted(found["steps"])
     assert (len(before), in_hand.step, in_hand.ended_by) == (found["runs"][0].samples, 6, "")

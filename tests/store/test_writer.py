@@ -33,7 +33,7 @@ def new_run(engine, station="lab"):
 
 def entry(run, second, **more):
     step = step_row(Progress(1, "rest", "", {}, 0.0, duration_s=second), "")
-    records = Records([(1, 1.8e9 + second, second, 12.5, 0.0, 20.0, None)], [step], **more)
+    records = Records([(1, 1.8e9 + second, second, 12.5, 0.0, 20.0, None, None)], [step], **more)
     return Batch(run, records, {"state": {"elapsed_s": second}})
 
 
@@ -47,7 +47,7 @@ def test_awkward_values_come_back_the_same_from_both(engine, writer):
     shape = next(PROGRAM.steps()).phases[-1].drive.shape
     capture = Capture(shape, *np.random.default_rng(0).normal(size=(3, 1000)))
     records = Records(
-        samples=[(1, 1.8e9 + 0.001, 1 / 3, np.float64(12.5), math.inf, math.nan, None)],
+        samples=[(1, 1.8e9 + 0.001, 1 / 3, np.float64(12.5), math.inf, math.nan, None, None)],
         steps=[step_row(Progress(1, "prbs", words, {"größe": 2}, 0.0), "")],
         captures=[(1, capture)],
         events=[Event(0.0, 0.0, "note", words, {})],
@@ -55,7 +55,7 @@ def test_awkward_values_come_back_the_same_from_both(engine, writer):
     writer.submit(Batch(run, records, {"state": {"voltage_v": math.nan}}))
     assert writer.flush(run.id, 10), writer.failing
     assert rows(engine, "SELECT * FROM samples") == [
-        (1, 1, 1, 1.8e9 + 0.001, 1 / 3, 12.5, math.inf, None, None)
+        (1, 1, 1, 1.8e9 + 0.001, 1 / 3, 12.5, math.inf, None, None, None)
     ]
     assert rows(engine, "SELECT label, detail FROM steps, events") == [(runs.plain(words),) * 2]
     with engine.connect() as connection:

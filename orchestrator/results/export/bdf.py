@@ -49,7 +49,7 @@ def _rows(chosen: Selection) -> Iterator[tuple[Any, ...]]:
         while (step := next(steps)).step < number:
             earlier += _totals(step)
         for row, moved in _counted(rows, earlier, earlier + _totals(step), gaps):
-            unix_s, elapsed_s, _, volts, amps, battery, chamber = row
+            unix_s, elapsed_s, _, volts, amps, battery, chamber = row[:7]
             if is_number(volts) and is_number(amps):  # the format requires both
                 yield elapsed_s, volts, amps, unix_s, step.cycle_count, number, chamber, battery, *moved
         earlier += _totals(step)

@@ -44,6 +44,9 @@ class StepRecord:
     cycle_count: int  # a cycle is a charge and the discharge that follows it
     soc: float  # as it began, counted from the last full charge; the run is taken to begin full
     stood_s: float  # as it began, since the battery last charged or discharged
+    valid: bool = True
+    reason: str = ""  # why it is not valid
+    zero_a: float | None = None
 
     @property
     def ended(self) -> bool:
