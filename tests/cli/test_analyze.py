@@ -1,30 +1,12 @@
-import json
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 from pytest import approx
-from typer.testing import CliRunner
 
-from orchestrator.cli.analyze import app
 from orchestrator.errors import BadInput
-
-
-def plain(*arguments):
-    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result.stdout
-
-
-def analyze(*arguments):
-    return json.loads(plain(*arguments, "--json"), parse_constant=pytest.fail)
-
-
-def saved(path, header, *columns):
-    np.savetxt(path, np.column_stack(columns), delimiter=",", header=header, comments="")
-    return path
-
+from tests.importers.commands import analyze, plain, saved
 
 MACCOR = (
     [3.98658, 3.97869, 3.96450, 3.95230, 3.94055, 3.92825],
@@ -94,42 +76,6 @@ def test_a_rate_test_gives_the_peukert_exponent(tmp_path):
     assert analyze("capacity", path)["peukert_exponent"] == approx(1.301, abs=0.005)
 
 
-def arc(frequency):
-    return 0.005 + 0.01 / (1 + 2j * np.pi * frequency * 0.01 * 4)
-
-
-@pytest.mark.parametrize("flags", [[], ["--frequency", 1, "--frequency", 5, "--frequency", 20]])
-def test_a_waveform_gives_a_spectrum_that_fit_reads(tmp_path, flags):
-    tones, time = np.array([1.0, 5, 20]), np.arange(4000) / 500
-    waves = np.exp(2j * np.pi * np.outer(time, tones))
-    path = saved(tmp_path / "w.csv", "t,v,i", time, 12.6 + (waves @ arc(tones)).imag, -waves.sum(axis=1).imag)
-    points = analyze("spectrum", path, *flags)["points"]
-    assert [p["frequency_hz"] for p in points] == approx(tones, rel=1e-3)
-    assert [complex(p["real_ohm"], p["imag_ohm"]) for p in points] == approx(arc(tones), rel=1e-3)
-    (tmp_path / "z.txt").write_text(plain("spectrum", path, *flags).split("\n\n")[0])
-    assert analyze("fit", tmp_path / "z.txt", "--circuit", "R0-p(R1,C1)")["residual"] < 1e-3
-
-
-def test_fit_of_magnitude_and_phase_with_a_parameter_held(tmp_path):
-    frequency = np.geomspace(0.1, 1000, 30)
-    z = arc(frequency)
-    path = saved(
-        tmp_path / "z.csv", "Freq (Hz),|Z| (mOhm),Phase (deg)", frequency, abs(z) * 1e3, np.angle(z, deg=True)
-    )
-    found = analyze("fit", path, "--circuit", "R0-p(R1,C1)", "--fix", "R0=0.005")
-    assert {name: p["value"] for name, p in found["parameters"].items()} == approx(
-        {"R0": 0.005, "R1": 0.01, "C1": 4}
-    )
-    assert found["parameters"]["R0"]["stderr"] == 0
-    assert found["residual"] < 1e-6
-    assert found["kramers_kronig"]["passed"] is True
-
-
-def test_fit_of_a_real_dummy_cell(shared):
-    found = analyze("fit", shared / "data/impedance/Circuit1_EIS_1.z", "--circuit", "R0-p(R1,C1)")
-    assert [p["value"] for p in found["parameters"].values()] == approx([29.1, 46.7, 1.04e-5], rel=0.01)
-
-
 @pytest.mark.parametrize(
     ("name", "limit", "cycle"),
     [
@@ -154,14 +100,6 @@ def test_fade_of_three_points_is_null(tmp_path):
     assert (found["end_of_life_cycle"], found["knee_cycle"]) == (None, None)
 
 
-@pytest.mark.slow
-def test_identify_reports_the_fitted_log_and_the_tested_one(shared):
-    fitted, other = (shared / f"data/lead-acid/discharge-{amps}A.csv" for amps in (3.0, 2.5))
-    found = analyze("identify", fitted, "--cells", 6, "--test", other)
-    assert len(found["parameters"]) == 8
-    assert found["relative_error"] < 0.0018 < found["tested"][0]["relative_error"] < 0.01
-
-
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -170,9 +108,7 @@ def test_identify_reports_the_fitted_log_and_the_tested_one(shared):
         (["fade", "--unit", "mAh"], "--unit current=mA"),
         (["fade", "--column", "colour=2"], "choose from cycle, capacity"),
         (["fade", "--column", "capacity=9"], "found no capacity column"),
-        (["fit", "--fix", "Cb=big"], "plain number"),
         (["capacity", "--rest-current", "nan"], "number of amperes"),
-        (["identify", "--cells", "6", "--temperature", "300"], "between -40 and 100"),
     ],
 )
 def test_a_wrong_flag_is_refused_with_what_to_write(tmp_path, arguments, words):
@@ -181,5 +117,5 @@ def test_a_wrong_flag_is_refused_with_what_to_write(tmp_path, arguments, words):
 
 
 def test_the_commands_load_without_the_numerical_libraries():
-    code = "import sys, orchestrator.cli.analyze; print({'numpy', 'scipy', 'pydantic'} & set(sys.modules))"
+    code = "import sys, orchestrator.cli.analyze_models; print({'numpy', 'scipy', 'pydantic'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -2,7 +2,7 @@ import pytest
 from pytest import approx
 
 from orchestrator.errors import BadInput
-from orchestrator.importers import answers
+from orchestrator.importers.answers.capacity import capacity
 from orchestrator.importers.capacities import read_capacities
 from orchestrator.importers.source import Hints
 
@@ -53,7 +53,7 @@ def test_charge_comes_from_the_current_and_not_from_a_counter_that_resets(read, 
             volts = first_v + (last_v - first_v) * k / 99
             lines.append(f"{1800 * number + 18 * k},{1 + number // 6},{volts},{amps},{counter_ah}")
     assert read("\n".join(lines)) == ([1, 2], approx([2, 2], rel=0.005))
-    found = answers.capacity(tmp_path / "fade.csv", Hints(), None).data
+    found = capacity(tmp_path / "fade.csv", Hints(), None).data
     assert [leg["capacity_ah"] for leg in found["discharges"] + found["charges"]] == approx(
         [2] * 4, rel=0.005
     )

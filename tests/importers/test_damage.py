@@ -7,7 +7,10 @@ import random
 import pytest
 
 from orchestrator.errors import BadInput
-from orchestrator.importers import answers
+from orchestrator.importers.answers.capacity import capacity
+from orchestrator.importers.answers.fade import fade
+from orchestrator.importers.answers.identification import identify
+from orchestrator.importers.answers.impedance import fit, spectrum
 from orchestrator.importers.source import Hints
 
 CYCLE = "".join(
@@ -21,12 +24,12 @@ COMMANDS = {
     "capacity": (
         400,
         "time,voltage,current,temp\n" + CYCLE,
-        lambda path: answers.capacity(path, Hints(), None),
+        lambda path: capacity(path, Hints(), None),
     ),
-    "spectrum": (60, SINE, lambda path: answers.spectrum(path, Hints(), None)),
-    "fit": (60, "f,re,im\n" + ARC, lambda path: answers.fit(path, Hints(), "R0-p(R1,C1)", None, None)),
-    "fade": (50, "cycle;capacity\n" + FADE, lambda path: answers.fade(path, Hints(), "80%")),
-    "identify": (5, "t,v,i,temp\n" + CYCLE, lambda path: answers.identify([path], [], Hints(), 6, 25, 0)),
+    "spectrum": (60, SINE, lambda path: spectrum(path, Hints(), None)),
+    "fit": (60, "f,re,im\n" + ARC, lambda path: fit(path, Hints(), "R0-p(R1,C1)", None, None)),
+    "fade": (50, "cycle;capacity\n" + FADE, lambda path: fade(path, Hints(), "80%")),
+    "identify": (5, "t,v,i,temp\n" + CYCLE, lambda path: identify([path], [], Hints(), 6, 25, 0)),
 }
 JUNK = [*'\n\t,;"#-:. e0\0', "9.91e37", "1e29", "e-29", "nan", "inf", "1e999", "µ", "\n\n", "9" * 25, "time"]
 

@@ -1,0 +1,48 @@
+"""`analyze fade`: the end of life, from capacity by cycle."""
+
+import re
+from dataclasses import asdict
+from pathlib import Path
+
+from orchestrator.analysis.fade import forecast, sound
+from orchestrator.errors import BadInput
+from orchestrator.importers.capacities import read_capacities
+from orchestrator.importers.columns import conversion
+from orchestrator.importers.printing import Answer
+from orchestrator.importers.source import Hints
+
+
+def fade(path: Path, hints: Hints, limit: str) -> Answer:
+    cycles, capacities, source = read_capacities(path, hints)
+    if not sound(capacities).any():
+        raise source.refusal("no capacity is above zero")
+    first = float(capacities[sound(capacities)][0])
+    limit_ah = _limit_ah(limit, first)
+    if limit_ah >= capacities.max():
+        raise source.refusal(
+            f"--end-of-life {limit} is above every capacity, the largest being {capacities.max():.4g} Ah"
+        )
+    result = forecast(cycles, capacities, limit_ah)
+    if result.ignored_cycles:
+        shown = ", ".join(map(str, result.ignored_cycles[:20])) + ", ..." * (len(result.ignored_cycles) > 20)
+        source.notes.append(f"Left out as unfinished tests (zero, or a lone deep dip): cycles {shown}.")
+    lines = [
+        result.verdict,
+        f"Limit: {limit_ah:.5g} Ah, {100 * limit_ah / first:.3g} % of the first capacity ({first:.5g} Ah).",
+        f"Knee: {'none' if result.knee_cycle is None else f'cycle {result.knee_cycle}'}.",
+    ]
+    if result.straight_line_cycle and not result.observed:
+        lines.append(f"A straight line through all the cycles gives cycle {result.straight_line_cycle}.")
+    data = {key: value for key, value in asdict(result).items() if key != "curve"}
+    return Answer(data | {"end_of_life_ah": limit_ah, "source": asdict(source)}, lines, [source])
+
+
+def _limit_ah(text: str, first_ah: float) -> float:
+    if (match := re.fullmatch(r"\s*(\d*\.?\d+)\s*(\S+)\s*", text)) and (amount := float(match[1])):
+        if match[2] == "%" and amount < 100:
+            return first_ah * amount / 100
+        if scale := conversion("capacity", match[2]):
+            return amount * scale[0]
+    raise BadInput(
+        f"--end-of-life '{text}' must be a share of the first capacity, as 80%, or a capacity, as 1.4Ah"
+    )
