@@ -1,12 +1,12 @@
 """One small interface for a channel as the loop sees it, and one for each ability of a device."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from orchestrator.errors import Failure
 from orchestrator.model.excitation import Capture
 from orchestrator.model.program import Drive
-from orchestrator.model.signals import Capabilities, Outputs, Reading
+from orchestrator.model.signals import Capabilities, Outputs, Reading, Sensor
 
 
 class DeviceError(Failure):
@@ -80,6 +80,29 @@ class DeviceReading:
     drifted: str = ""
     capture: Capture | None = None
     firmware_phase: str = ""
+    sensors: dict[Sensor, float] = field(default_factory=dict)  # every one of `Device.sensors`
+    watchdog_expired: str = ""  # given once for each expiry while something was on; `drifted` is set too
+
+
+class Watchdog(Protocol):
+    """A timer in a device that switches the device's outputs off when the PC goes silent.
+
+    The driver arms it before it switches on a source or a heater, or closes a relay. While any of
+    those is on, each `Device.read` checks it, and reports a drift if it is no longer armed.
+    """
+
+    @property
+    def timeout_s(self) -> float: ...
+
+    @property
+    def fed_by_any_traffic(self) -> bool:
+        """If so, a poll feeds it too, and so does any other program that talks to the device."""
+
+    def arm(self) -> None:
+        """Clear an old expiry, set the timeout and read it back. Switches nothing on. Raises DeviceError."""
+
+    def feed(self) -> None:
+        """No I/O if it is not armed, or if any traffic feeds it. Raises DeviceError."""
 
 
 class Supply(Protocol):
@@ -121,6 +144,21 @@ class Device(Protocol):
 
     @property
     def current_noise_a(self) -> float: ...
+
+    @property
+    def sensors(self) -> tuple[Sensor, ...]:
+        """Its named voltmeters and thermometers, besides those in `measures`."""
+
+    @property
+    def settle_s(self) -> float:
+        """How long a new setting may take to act, as its profile or the rig file states. Otherwise 0."""
+
+    @property
+    def retries(self) -> int:
+        """How many of its requests have been repeated since this process began. No I/O, and no lock."""
+
+    @property
+    def watchdog(self) -> Watchdog | None: ...
 
     def identify(self) -> Identity: ...
 

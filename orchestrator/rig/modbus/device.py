@@ -1,17 +1,15 @@
 """Any Modbus instrument. Its map makes it a cycler, a chamber, a meter or a relay module."""
 
 import math
-import threading
-from collections.abc import Iterable
-from contextlib import suppress
-from dataclasses import dataclass
 
+from orchestrator.model.signals import Sensor
+from orchestrator.rig.modbus.held import HeldSettings, merged
 from orchestrator.rig.modbus.link import ModbusError, ModbusLink, ModbusRefusal, Silent
 from orchestrator.rig.modbus.options import ModbusOptions
 from orchestrator.rig.modbus.parts import FirmwareSupply, ModbusChamber, ModbusSupply
 from orchestrator.rig.modbus.profile import FLAGS, SENSORS, RegisterMap, Settings
-from orchestrator.rig.modbus.registers import Snapshot, Unit
-from orchestrator.rig.protocols import DeviceError, DeviceReading, Identity, Supply
+from orchestrator.rig.modbus.registers import Snapshot
+from orchestrator.rig.protocols import DeviceReading, Identity, Supply, Watchdog
 
 EMULATOR = "orchestrator emulator"
 
@@ -25,27 +23,29 @@ class ModbusDevice:
         self.measures = frozenset(field for _, field in self._sensors)
         self.current_noise_a = profile.current_noise
         self.is_shunt = profile.shunt or not profile.supplies
+        self.sensors: tuple[Sensor, ...] = ()
+        self.settle_s, self.retries = 0.0, 0
+        self.watchdog: Watchdog | None = None
+        self._held = held = HeldSettings(name, options, profile, link)
         self._sources = [
-            ModbusSupply(self, key, wiring)
+            ModbusSupply(held, key, wiring)
             for key, wiring in profile.supplies.items()
             if not wiring.fixed or getattr(options, wiring.fixed)
         ]
-        self._program = FirmwareSupply(self, profile.firmware) if profile.firmware else None
+        self._program = FirmwareSupply(self, held, profile.firmware) if profile.firmware else None
         self.supplies: tuple[Supply, ...] = (*self._sources, *filter(None, [self._program]))
         heats = "setpoint" in profile.registers or options.thermostat is not None
-        self.chamber = ModbusChamber(self, profile.chamber) if profile.chamber and heats else None
-        self._unit = Unit(link, options.modbus, profile.registers)
-        self._lock = threading.RLock()
-        self._talking = _Talking(name, self._lock)
+        self.chamber = ModbusChamber(self, held, profile.chamber) if profile.chamber and heats else None
+        self._unit, self._lock, self._talking = held.unit, held.lock, held.talking
         self._polled = [
             key for key, each in profile.registers.items() if key in (*SENSORS, *FLAGS, "phase") or each.alarm
         ]
         # A program is ended first, or it would close the relays again.
         parts = (profile.firmware, *profile.supplies.values(), profile.chamber)
         self._offs: list[Settings] = [part.off for part in parts if part]
-        self._expected = _merged(self._offs)
+        self._held.expected = merged(self._offs)
         self._quiet: object = None  # the last flags and settings that gave nothing to report
-        self._beats, self._named = 0, True
+        self._named = True
 
     def identify(self) -> Identity:
         with self._talking:
@@ -57,17 +57,17 @@ class ModbusDevice:
 
     def read(self) -> DeviceReading:
         with self._talking:
-            self._beat()
-            seen, measured = self._unit.read([*self._polled, *self._expected]), DeviceReading()
+            self._held.beat()
+            seen, measured = self._unit.read([*self._polled, *self._held.expected]), DeviceReading()
             switches = dict(seen.words)
             for key, field in self._sensors:
                 setattr(measured, field, seen.value(key))
-                if key not in self._expected and not self.profile.registers[key].alarm:
+                if key not in self._held.expected and not self.profile.registers[key].alarm:
                     del switches[key]
-            if (switches, self._expected) != self._quiet:
+            if (switches, self._held.expected) != self._quiet:
                 self._inspect(seen, measured)
                 if not (measured.estop or measured.alarm or measured.cut_off or measured.drifted):
-                    self._quiet = switches, dict(self._expected)
+                    self._quiet = switches, dict(self._held.expected)
             if self._program and self._program.following:
                 if (phase := seen.label("phase")) in ("idle", ""):
                     measured.drifted = f"{self.name}: its program has stopped, as after a restart"
@@ -94,8 +94,8 @@ class ModbusDevice:
                 each.live = False
             if self._program:
                 self._program.forget()
-            self._expected = {}  # a level that is lost in a restart no longer matters
-            self.release(*self._offs)
+            self._held.expected = {}  # a level that is lost in a restart no longer matters
+            self._held.release(*self._offs)
 
     def off_but_for_program(self) -> None:
         """Leaves a program of its own running, for the next firmware drive to follow."""
@@ -104,64 +104,13 @@ class ModbusDevice:
             if not self._program or phase in ("idle", ""):
                 self.off()
                 return
-            self.hand_over()
+            self._held.hand_over()
             self._program.adopt()
             if phase == "done":  # it has gone back to float; `phase` stays, so that the end is still seen
-                self.release(*self._offs[1:])
+                self._held.release(*self._offs[1:])
 
     def close(self) -> None:
         self._unit.close()
-
-    def hold(self, settings: Settings) -> None:
-        """Sets them, reads them back, and watches them from then on."""
-        with self._talking:
-            self._beat()
-            self._expected.update(settings)
-            self._unit.hold(settings)
-
-    def has_cut_off(self) -> bool:
-        with self._talking:
-            return "cut_off" in self.profile.registers and bool(self._unit.read(["cut_off"]).raw("cut_off"))
-
-    def release(self, *parts: Settings) -> None:
-        """Like `hold`, for switching off: it goes on past a failure, and writes even to a mute device."""
-        with self._lock:
-            settings = _merged(parts)
-            self._expected.update(settings)
-            timeout_s = self._unit.timeout_s
-            for key, value in settings.items():
-                try:
-                    self._unit.write(key, value, timeout_s)
-                except Silent:
-                    timeout_s = self._unit.timeout_s / 10  # it may hear us though we cannot hear it
-                except ModbusError:
-                    continue  # the read-back decides
-            with self._talking, suppress(ModbusRefusal):
-                if not self._unit.read(settings).differences(settings):
-                    return
-            failures = []
-            for key, value in settings.items():
-                try:
-                    self._unit.hold({key: value})
-                except ModbusError as error:
-                    failures.append(str(error))
-                    if isinstance(error, Silent):
-                        break
-            if failures:
-                raise DeviceError(f"{self.name}: {'; '.join(failures)}")
-
-    def unwatch(self, *names: str | None) -> None:
-        with self._lock:
-            self._expected = {key: value for key, value in self._expected.items() if key not in names}
-
-    def hand_over(self, start: Settings | None = None) -> None:
-        """From now on the firmware works the outputs, so they are no longer compared."""
-        with self._talking:
-            self._expected = {}
-            for key, value in (start or {}).items():
-                self._unit.write(key, value)
-            if start and self._unit.read(["phase"]).label("phase") in ("idle", ""):
-                raise ModbusError("it did not start its program")
 
     def switch(self, relay: str, closed: bool) -> None:
         """For a relay that a bench watches itself."""
@@ -177,7 +126,7 @@ class ModbusDevice:
         measured.estop = "estop" in seen.words and bool(seen.raw("estop"))
         alarms = [(key, self.profile.registers[key].alarm) for key in self._polled]
         measured.alarm = "; ".join(f"{self.name}: {text}" for key, text in alarms if text and seen.raw(key))
-        expected = self._expected
+        expected = self._held.expected
         for source in self._sources:
             wiring = source.wiring
             if source.live and wiring.cutoff and seen.differences(wiring.on):
@@ -187,28 +136,3 @@ class ModbusDevice:
                     measured.cut_off, expected = True, others
         drift = seen.differences(expected)
         measured.drifted = drift and f"{self.name}: {drift}"
-
-    def _beat(self) -> None:
-        if heartbeat := self.profile.heartbeat:
-            self._beats = (self._beats + 1) % (2 if self.profile.registers[heartbeat.to].is_bit else 32768)
-            self._unit.write(heartbeat.to, self._beats if heartbeat.value is None else heartbeat.value)
-
-
-@dataclass(frozen=True)
-class _Talking:
-    """Holds a device's lock, and puts its name to a failed exchange. A generator would slow each poll."""
-
-    name: str
-    lock: threading.RLock
-
-    def __enter__(self) -> None:
-        self.lock.acquire()
-
-    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        self.lock.release()
-        if isinstance(error, ModbusError):
-            raise DeviceError(f"{self.name}: {error}") from None
-
-
-def _merged(parts: Iterable[Settings]) -> dict[str, float]:
-    return {key: value for part in parts for key, value in part.items()}

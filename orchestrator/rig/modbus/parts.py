@@ -1,16 +1,13 @@
 """What a Modbus device can switch on: its sources, its own programs and a chamber."""
 
 import math
-from typing import TYPE_CHECKING
 
 from orchestrator.model.program import Drive
 from orchestrator.model.signals import Outputs
+from orchestrator.rig.modbus.held import HeldSettings
 from orchestrator.rig.modbus.options import FixedCharger, FixedLoad
 from orchestrator.rig.modbus.profile import ChamberMap, FirmwareMap, SupplyMap
-from orchestrator.rig.protocols import DeviceError
-
-if TYPE_CHECKING:
-    from orchestrator.rig.modbus.device import ModbusDevice
+from orchestrator.rig.protocols import Device, DeviceError
 
 RATED_DEGC = 20.0  # a charger's voltage is stated at this temperature
 
@@ -18,9 +15,9 @@ RATED_DEGC = 20.0  # a charger's voltage is stated at this temperature
 class ModbusSupply:
     """A charger or load of a cycler."""
 
-    def __init__(self, device: "ModbusDevice", name: str, wiring: SupplyMap) -> None:
-        self.name, self.wiring, self._device = f"{device.name} {name}", wiring, device
-        self.backstop = _backstop(device, wiring.backstop)
+    def __init__(self, held: HeldSettings, name: str, wiring: SupplyMap) -> None:
+        self.name, self.wiring, self._held = f"{held.name} {name}", wiring, held
+        self.backstop = _backstop(held, wiring.backstop)
         self.live = False
 
     def refusal(self, drive: Drive, highest_v: float) -> str:
@@ -31,14 +28,12 @@ class ModbusSupply:
         if drive.low_a < 0 if charges else drive.high_a > 0:
             return f"it only {'charges' if charges else 'discharges'}"
         if wiring.fixed:
-            return _unlike(getattr(self._device.options, wiring.fixed), drive)
+            return _unlike(getattr(self._held.options, wiring.fixed), drive)
         amps, volts = max(drive.high_a, -drive.low_a), (drive.ceiling_v or 0) if charges else highest_v
         if amps > wiring.max_current:
             return f"{amps:g} A is more than its {wiring.max_current:g} A"
-        if amps < self._device.current_noise_a:
-            return (
-                f"{amps:g} A is less than the {self._device.current_noise_a:g} A that it can tell from zero"
-            )
+        if amps < (noise_a := self._held.profile.current_noise):
+            return f"{amps:g} A is less than the {noise_a:g} A that it can tell from zero"
         return f"{volts:g} V is more than its {wiring.max_voltage:g} V" if volts > wiring.max_voltage else ""
 
     def deliver(self, outputs: Outputs) -> None:
@@ -52,29 +47,29 @@ class ModbusSupply:
             (wiring.ceiling, ceiling_v),
             (wiring.current, abs(outputs.current_a)),
         )
-        self._device.unwatch(*wiring.off)
-        self._device.hold(levels)
+        self._held.unwatch(*wiring.off)
+        self._held.hold(levels)
         try:
-            self._device.hold(wiring.on)
+            self._held.hold(wiring.on)
         except DeviceError:
             # A worn battery can sag to the cut-off before the relay is read back.
-            if not (wiring.cutoff and self._device.has_cut_off()):
+            if not (wiring.cutoff and self._held.has_cut_off()):
                 raise
         self.live = True
 
     def stop(self) -> None:
         wiring = self.wiring
         self.live = False
-        self._device.unwatch(*wiring.on, wiring.cutoff, wiring.ceiling, wiring.current)
-        self._device.release(wiring.off)
+        self._held.unwatch(*wiring.on, wiring.cutoff, wiring.ceiling, wiring.current)
+        self._held.release(wiring.off)
 
 
 class FirmwareSupply:
     """The cycler's firmware, as one more supply."""
 
-    def __init__(self, device: "ModbusDevice", wiring: FirmwareMap) -> None:
-        self.name, self.backstop = f"{device.name} program", _backstop(device, wiring.backstop)
-        self._device, self._wiring = device, wiring
+    def __init__(self, device: Device, held: HeldSettings, wiring: FirmwareMap) -> None:
+        self.name, self.backstop = f"{device.name} program", _backstop(held, wiring.backstop)
+        self._off, self._held, self._wiring = device.off, held, wiring
         self.following = False
         self._take: int | None = None  # None while a program that was found running awaits its drive
 
@@ -86,9 +81,9 @@ class FirmwareSupply:
         needs = {"external_load": drive.low_a}
         if self._key(drive) != "capacity_test":
             needs["bulk_charger"] = drive.high_a
-        for key in (each.fixed for each in self._device.profile.supplies.values() if each.fixed in needs):
+        for key in (each.fixed for each in self._held.profile.supplies.values() if each.fixed in needs):
             assert key
-            if not (rated := getattr(self._device.options, key)):
+            if not (rated := getattr(self._held.options, key)):
                 return f"it needs the `{key}`, which the rig file does not give"
             if not _near(needs[key], rated):
                 return f"its `{key}` is fixed at {rated.current:g} A, not {abs(needs[key]):g} A"
@@ -99,8 +94,8 @@ class FirmwareSupply:
         assert drive and drive.firmware
         if not (self.following and self._take in (None, outputs.activation)):
             slope = drive.compensation_v_per_k
-            self._device.off()
-            self._device.hold(
+            self._off()
+            self._held.hold(
                 _named(
                     (wiring.cutoff, drive.cutoff_v),
                     (wiring.ceiling, _rated_ceiling(drive) if wiring.compensation else outputs.ceiling_v),
@@ -108,11 +103,11 @@ class FirmwareSupply:
                     (wiring.cycles, drive.firmware.cycles),
                 )
             )
-            self._device.hand_over(self._start(drive))
+            self._held.hand_over(self._start(drive))
         self.following, self._take = True, outputs.activation
 
     def stop(self) -> None:
-        self._device.off()
+        self._off()
 
     def adopt(self) -> None:
         self.following, self._take = True, None
@@ -132,31 +127,32 @@ class FirmwareSupply:
 class ModbusChamber:
     """A controller with a set-point, or a mains relay in front of a thermostat."""
 
-    def __init__(self, device: "ModbusDevice", wiring: ChamberMap) -> None:
-        self.device, self._wiring, self._thermostat = device, wiring, device.options.thermostat
+    def __init__(self, device: Device, held: HeldSettings, wiring: ChamberMap) -> None:
+        self.device, self._wiring, self._thermostat = device, wiring, held.options.thermostat
+        self._held = held
         self.name = device.name if self._thermostat is None else f"{device.name} chamber"
         holds = "its last set-point" if self._thermostat is None else f"{self._thermostat:g} °C"
-        self.backstop = _backstop(device, f"nothing; it holds {holds} until someone switches it off")
+        self.backstop = _backstop(held, f"nothing; it holds {holds} until someone switches it off")
 
     def refusal(self, degc: float) -> str:
         if self._thermostat is not None:
             return (
                 "" if abs(degc - self._thermostat) <= 0.5 else f"its thermostat is at {self._thermostat:g} °C"
             )
-        low, high = self.device.options.range or self._wiring.range or (-math.inf, math.inf)
+        low, high = self._held.options.range or self._wiring.range or (-math.inf, math.inf)
         return "" if low <= degc <= high else f"its range is {low:g} to {high:g} °C"
 
     def set(self, degc: float | None) -> None:
         if degc is None:
-            self.device.unwatch("setpoint", *self._wiring.on)
-            self.device.release(self._wiring.off)
+            self._held.unwatch("setpoint", *self._wiring.on)
+            self._held.release(self._wiring.off)
         elif why := self.refusal(degc):
             raise DeviceError(f"{self.name}: it cannot hold {degc:g} °C, as {why}")
         else:
-            self.device.unwatch(*self._wiring.off)
+            self._held.unwatch(*self._wiring.off)
             if self._thermostat is None:
-                self.device.hold({"setpoint": degc})
-            self.device.hold(self._wiring.on)
+                self._held.hold({"setpoint": degc})
+            self._held.hold(self._wiring.on)
 
 
 def _unlike(rated: FixedLoad, drive: Drive) -> str:
@@ -185,6 +181,6 @@ def _named(*settings: tuple[str | None, float | None]) -> dict[str, float]:
     return {name: value for name, value in settings if name and value is not None}
 
 
-def _backstop(device: "ModbusDevice", otherwise: str) -> str:
-    heartbeat = device.profile.heartbeat
+def _backstop(held: HeldSettings, otherwise: str) -> str:
+    heartbeat = held.profile.heartbeat
     return f"its watchdog, {heartbeat.timeout:g} s after the last poll" if heartbeat else otherwise

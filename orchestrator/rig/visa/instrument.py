@@ -5,7 +5,8 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
-from orchestrator.rig.protocols import DeviceError, Identity
+from orchestrator.model.signals import Sensor
+from orchestrator.rig.protocols import DeviceError, Identity, Watchdog
 from orchestrator.rig.visa.commands import Numbers, ProfileCommand, fill
 from orchestrator.rig.visa.link import VisaError, link_to
 from orchestrator.rig.visa.options import VisaOptions
@@ -19,6 +20,11 @@ class VisaRefusal(Exception):
 
 
 class VisaInstrument:
+    sensors: tuple[Sensor, ...] = ()
+    settle_s = 0.0
+    retries = 0
+    watchdog: Watchdog | None = None
+
     def __init__(self, name: str, options: VisaOptions, profile: VisaProfile, wiring: Numbers) -> None:
         self.name = name
         self._link = link_to(options, profile)
