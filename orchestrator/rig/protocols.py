@@ -1,12 +1,17 @@
 """One small interface for a channel as the loop sees it, and one for each ability of a device."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Protocol
 
 from orchestrator.errors import Failure
 from orchestrator.model.excitation import Capture
 from orchestrator.model.program import Drive
-from orchestrator.model.signals import Capabilities, Outputs, Reading, Sensor
+from orchestrator.model.signals import Capabilities, Outputs, Reading
+
+Inputs = Mapping[str, str]  # a device's inputs that have sensors, each with its type of sensor or ""
+NO_INPUTS: Inputs = MappingProxyType({})
 
 
 class DeviceError(Failure):
@@ -80,7 +85,7 @@ class DeviceReading:
     drifted: str = ""
     capture: Capture | None = None
     firmware_phase: str = ""
-    sensors: dict[Sensor, float] = field(default_factory=dict)  # every one of `Device.sensors`
+    inputs: dict[str, float] = field(default_factory=dict)  # those that the rig file names as `sensors`
     watchdog_expired: str = ""  # given once for each expiry while something was on; `drifted` is set too
 
 
@@ -144,10 +149,6 @@ class Device(Protocol):
 
     @property
     def current_noise_a(self) -> float: ...
-
-    @property
-    def sensors(self) -> tuple[Sensor, ...]:
-        """Its named voltmeters and thermometers, besides those in `measures`."""
 
     @property
     def settle_s(self) -> float:

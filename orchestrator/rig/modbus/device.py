@@ -2,14 +2,13 @@
 
 import math
 
-from orchestrator.model.signals import Sensor
 from orchestrator.rig.modbus.held import HeldSettings, merged
 from orchestrator.rig.modbus.link import ModbusError, ModbusLink, ModbusRefusal, Silent
 from orchestrator.rig.modbus.options import ModbusOptions
 from orchestrator.rig.modbus.parts import FirmwareSupply, ModbusChamber, ModbusSupply
 from orchestrator.rig.modbus.profile import FLAGS, SENSORS, RegisterMap, Settings
 from orchestrator.rig.modbus.registers import Snapshot
-from orchestrator.rig.protocols import DeviceReading, Identity, Supply, Watchdog
+from orchestrator.rig.protocols import NO_INPUTS, DeviceReading, Identity, Inputs, Supply, Watchdog
 
 EMULATOR = "orchestrator emulator"
 
@@ -17,13 +16,20 @@ EMULATOR = "orchestrator emulator"
 class ModbusDevice:
     """It remembers what it was told to hold, and every poll compares that with what it does hold."""
 
-    def __init__(self, name: str, options: ModbusOptions, profile: RegisterMap, link: ModbusLink) -> None:
+    def __init__(
+        self,
+        name: str,
+        options: ModbusOptions,
+        profile: RegisterMap,
+        link: ModbusLink,
+        inputs: Inputs = NO_INPUTS,
+    ) -> None:
         self.name, self.options, self.profile = name, options, profile
         self._sensors = [(key, field) for key, field in SENSORS.items() if key in profile.registers]
         self.measures = frozenset(field for _, field in self._sensors)
         self.current_noise_a = profile.current_noise
         self.is_shunt = profile.shunt or not profile.supplies
-        self.sensors: tuple[Sensor, ...] = ()
+        self._inputs = inputs
         self.settle_s, self.retries = 0.0, 0
         self.watchdog: Watchdog | None = None
         self._held = held = HeldSettings(name, options, profile, link)
@@ -58,7 +64,11 @@ class ModbusDevice:
     def read(self) -> DeviceReading:
         with self._talking:
             self._held.beat()
-            seen, measured = self._unit.read([*self._polled, *self._held.expected]), DeviceReading()
+            seen, measured = (
+                self._unit.read([*self._polled, *self._inputs, *self._held.expected]),
+                DeviceReading(),
+            )
+            measured.inputs = {key: seen.value(key) for key in self._inputs}
             switches = dict(seen.words)
             for key, field in self._sensors:
                 setattr(measured, field, seen.value(key))

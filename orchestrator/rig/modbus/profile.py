@@ -172,6 +172,13 @@ def parse_map(text: str, name: str) -> RegisterMap:
     return document.value
 
 
+def input_mistake(profile: RegisterMap, name: str, sensor: str) -> str:
+    """Why a sensor of this type cannot be wired to this input, or "" if it can."""
+    if name not in profile.registers:
+        return f"there is no input `{name}`; {suggestion(name, profile.registers)}"
+    return ""
+
+
 def _mistakes(profile: RegisterMap) -> Iterator[tuple[Where, str]]:
     registers = profile.registers
     where: Where

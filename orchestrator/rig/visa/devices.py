@@ -1,13 +1,14 @@
 """From a rig file's entry and its profile to a device."""
 
+import re
 from collections.abc import Iterator
 
 from orchestrator.errors import BadInput
 from orchestrator.parsing.document import fold, suggestion
 from orchestrator.parsing.units import shown
-from orchestrator.rig.protocols import Device
+from orchestrator.rig.protocols import NO_INPUTS, Device, Inputs
 from orchestrator.rig.visa.daq import Daq
-from orchestrator.rig.visa.options import VisaOptions
+from orchestrator.rig.visa.options import Probe, VisaOptions
 from orchestrator.rig.visa.profile import DaqProfile, SourceProfile, ThermometerProfile, parse_profile
 from orchestrator.rig.visa.source import VisaSource
 from orchestrator.rig.visa.thermometer import Thermometer
@@ -17,9 +18,15 @@ __all__ = ["VisaOptions", "make"]
 _COMMON = {"profile", "visa", "backend", "timeout", "serial"}
 
 
-def make(name: str, options: VisaOptions, profile_text: str, profile_name: str) -> Device:
+def make(
+    name: str, options: VisaOptions, profile_text: str, profile_name: str, inputs: Inputs = NO_INPUTS
+) -> Device:
     """Does no I/O. Raises BadInput: a Problem is in the profile, a plain sentence is about the options."""
     profile = parse_profile(profile_text, profile_name)
+    if inputs and not isinstance(profile, ThermometerProfile):
+        raise BadInput(
+            f"{name}: a {profile.kind} has no inputs for `sensors`; use a thermometer or a Modbus module"
+        )
     if isinstance(profile, SourceProfile):
         _refuse(name, options, _source_mistakes(options, profile))
         return VisaSource(name, options, profile)
@@ -27,8 +34,8 @@ def make(name: str, options: VisaOptions, profile_text: str, profile_name: str) 
         _refuse(name, options, _daq_mistakes(options, profile))
         return Daq(name, options, profile)
     assert isinstance(profile, ThermometerProfile)
-    _refuse(name, options, _thermometer_mistakes(options, profile))
-    return Thermometer(name, options, profile)
+    _refuse(name, options, _thermometer_mistakes(options, profile, inputs))
+    return Thermometer(name, options, profile, inputs)
 
 
 def _refuse(name: str, options: VisaOptions, found: Iterator[str]) -> None:
@@ -75,13 +82,18 @@ def _daq_mistakes(options: VisaOptions, profile: DaqProfile) -> Iterator[str]:
         yield f"the voltage's `range` must be one of {', '.join(f'{x:g} V' for x in profile.input_ranges)}"
 
 
-def _thermometer_mistakes(options: VisaOptions, profile: ThermometerProfile) -> Iterator[str]:
+def _thermometer_mistakes(options: VisaOptions, profile: ThermometerProfile, inputs: Inputs) -> Iterator[str]:
     yield from _unused(options, "battery", "chamber")
     probes = [probe for probe in (options.battery, options.chamber) if probe]
-    if not probes:
+    for channel, sensor in inputs.items():
+        if re.fullmatch("[1-9][0-9]{0,3}", channel):
+            probes.append(Probe(channel=int(channel), sensor=sensor))
+        else:
+            yield f"the input {shown(channel)} is not a channel number; write one such as 103"
+    if not (probes or inputs):
         yield "a thermometer needs `battery` or `chamber`, such as `battery: {channel: 101, sensor: K}`"
     if len({probe.channel for probe in probes}) < len(probes):
-        yield "`battery` and `chamber` need a channel each"
+        yield "two sensors are on one channel; give each its own"
     for probe in probes:
         if fold(probe.sensor) not in map(fold, profile.sensors):
             yield f"unknown sensor {shown(probe.sensor)}; {suggestion(probe.sensor, profile.sensors)}"

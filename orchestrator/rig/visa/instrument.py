@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
-from orchestrator.model.signals import Sensor
 from orchestrator.rig.protocols import DeviceError, Identity, Watchdog
 from orchestrator.rig.visa.commands import Numbers, ProfileCommand, fill
 from orchestrator.rig.visa.link import VisaError, link_to
@@ -20,7 +19,6 @@ class VisaRefusal(Exception):
 
 
 class VisaInstrument:
-    sensors: tuple[Sensor, ...] = ()
     settle_s = 0.0
     retries = 0
     watchdog: Watchdog | None = None

@@ -1,9 +1,9 @@
-"""A scanning thermometer with a sensor on the battery, in the chamber, or both."""
+"""A scanning thermometer with sensors on the battery and in the chamber."""
 
 from orchestrator.parsing.document import fold
-from orchestrator.rig.protocols import DeviceReading, Supply
+from orchestrator.rig.protocols import DeviceReading, Inputs, Supply
 from orchestrator.rig.visa.instrument import Rows, VisaInstrument
-from orchestrator.rig.visa.options import VisaOptions
+from orchestrator.rig.visa.options import Probe, VisaOptions
 from orchestrator.rig.visa.profile import ThermometerProfile
 
 
@@ -11,13 +11,14 @@ class Thermometer(VisaInstrument):
     supplies: tuple[Supply, ...] = ()
     current_noise_a = 0.0
 
-    def __init__(self, name: str, options: VisaOptions, profile: ThermometerProfile) -> None:
+    def __init__(self, name: str, options: VisaOptions, profile: ThermometerProfile, inputs: Inputs) -> None:
         super().__init__(name, options, profile, {})
         probes = {"battery_degc": options.battery, "chamber_degc": options.chamber}
         self._probes = {quantity: probe for quantity, probe in probes.items() if probe}
         self._sensors = {fold(sensor): self._select(each) for sensor, each in profile.sensors.items()}
         self._measuring = self._select(profile.measure)
         self.measures = frozenset(self._probes)
+        self._probes |= {key: Probe(channel=int(key), sensor=sensor) for key, sensor in inputs.items()}
 
     def read(self) -> DeviceReading:
         with self._session():
@@ -30,12 +31,14 @@ class Thermometer(VisaInstrument):
                 quantity: self._measure(self._measuring, {"channel": probe.channel})["degc"]
                 for quantity, probe in self._probes.items()
             }
-            return DeviceReading(battery_degc=degc.get("battery_degc"), chamber_degc=degc.get("chamber_degc"))
+            battery, chamber = degc.pop("battery_degc", None), degc.pop("chamber_degc", None)
+            return DeviceReading(battery_degc=battery, chamber_degc=chamber, inputs=degc)
 
     def probe(self) -> Rows:
         """Its inputs read as volts until they are configured, so this does configure them."""
         measured = self.read()
-        return [(name, f"{getattr(measured, name):g}", getattr(measured, name)) for name in self._probes]
+        degc = {name: getattr(measured, name) for name in sorted(self.measures)} | measured.inputs
+        return [(name, f"{value:g}", value) for name, value in degc.items()]
 
     def off(self) -> None:
         """It controls nothing."""
