@@ -57,6 +57,38 @@ def capacity(
 
 
 @app.command()
+def resistance(
+    file: File,
+    after: Annotated[float, Option(metavar="SECONDS", help="How long after each step to read it.")] = 10.0,
+    positive: Sign = None,
+    column: Columns = None,
+    unit: Units = None,
+    as_json: Json = False,
+) -> None:
+    """DC resistance at every step in the current of a log."""
+    from orchestrator.importers.answers import cycle_curves, flags
+
+    show(cycle_curves.resistance(file, flags.hints(column, unit, positive), after), as_json)
+
+
+@app.command()
+def curves(
+    file: File,
+    cycle: Annotated[
+        int | None, Option(metavar="NUMBER", help="Print this cycle's curves. Default: each cycle's peaks.")
+    ] = None,
+    positive: Sign = None,
+    column: Columns = None,
+    unit: Units = None,
+    as_json: Json = False,
+) -> None:
+    """dQ/dV and dV/dQ of each constant-current charge and discharge in a log."""
+    from orchestrator.importers.answers import cycle_curves, flags
+
+    show(cycle_curves.curves(file, flags.hints(column, unit, positive), cycle), as_json)
+
+
+@app.command()
 def fade(
     file: File,
     end_of_life: Annotated[

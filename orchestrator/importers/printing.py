@@ -21,15 +21,21 @@ class Answer:
         return "\n\n".join(["\n".join(self.lines), *map(_how_read, self.sources)])
 
 
-def aligned(header: Sequence[str], rows: Sequence[Sequence[str | float]]) -> list[str]:
+def aligned(header: Sequence[str], rows: Sequence[Sequence[str | float | None]]) -> list[str]:
     """Columns of text to the left and of numbers to the right."""
-    shown = [header, *([cell if isinstance(cell, str) else f"{cell:.5g}" for cell in row] for row in rows)]
+    shown = [header, *([_shown(cell) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
     pads = [str.ljust if isinstance(cell, str) else str.rjust for cell in (rows or [header])[0]]
     return [
         "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)).rstrip()
         for row in shown
     ]
+
+
+def _shown(cell: str | float | None) -> str:
+    if cell is None:
+        return "-"
+    return cell if isinstance(cell, str) else f"{cell:.5g}"
 
 
 def _how_read(source: SourceFile) -> str:

@@ -117,5 +117,25 @@ def test_a_wrong_flag_is_refused_with_what_to_write(tmp_path, arguments, words):
 
 
 def test_the_commands_load_without_the_numerical_libraries():
-    code = "import sys, orchestrator.cli.analyze_models; print({'numpy', 'scipy', 'pydantic'} & set(sys.modules))"
+    code = "import sys, orchestrator.cli.analyze_models\n"
+    code += "print({'numpy', 'scipy', 'pydantic'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_resistance_of_a_real_log(shared):
+    """The first step goes from 3.45792 V at rest to 3.56779 V at 4.7047 A."""
+    path = shared / "data/cycler/maccor-6-cycles.078"
+    steps = analyze("resistance", path)["steps"]
+    assert len(steps) == 18
+    assert steps[0]["first_ohm"] == approx((3.56779 - 3.45792) / 4.7047, rel=1e-3)
+    assert "have no value at 0.01 s" in plain("resistance", path, "--after", 0.01)
+
+
+def test_curves_of_a_real_log(shared):
+    path = shared / "data/cycler/maccor-6-cycles.078"
+    discharges = [each for each in analyze("curves", path)["curves"] if not each["charging"]]
+    areas = [-np.diff(each["voltage_v"])[0] * sum(each["dq_dv_ah_per_v"]) for each in discharges]
+    assert areas == approx(MACCOR[0], rel=1e-4)
+    assert plain("curves", path, "--cycle", 2).count("\ndischarge ") == 200
+    with pytest.raises(BadInput, match="the last cycle with one is 6"):
+        plain("curves", path, "--cycle", 7)
