@@ -25,11 +25,9 @@ def step_mistakes(step: Step, limits: Limits, coldest_degc: float) -> Iterator[s
     """`coldest_degc` is the campaign's lowest chamber set-point, where charge voltages are highest."""
     if not isinstance(step.chamber, str):
         yield from _too_hot("the set-point", step.chamber, min(limits.battery_degc, limits.chamber_degc))
-    for end in step.until:
+    for end in step.ends():
         yield from _end_mistakes(end, limits)
     for phase in step.phases:
-        for end in phase.until:
-            yield from _end_mistakes(end, limits)
         if phase.drive:
             yield from _drive_mistakes(phase.drive, limits, coldest_degc)
     if (least_s := _least_duration_s(step)) > step.timeout_s:
@@ -50,6 +48,12 @@ def _end_mistakes(end: Condition, limits: Limits) -> Iterator[str]:
     if end.quantity == "voltage":
         yield from _too_low("the end voltage", end.value, limits)
         yield from _too_high("the end voltage", end.value, limits)
+    elif end.quantity == "cell_voltage":
+        low_v, high_v = limits.cell_undervoltage_v, limits.cell_overvoltage_v
+        if end.value <= low_v:
+            yield f"`{end.name}`, {end.value:g} V, must be above the `cell_undervoltage` limit of {low_v:g} V"
+        if end.value >= high_v:
+            yield f"`{end.name}`, {end.value:g} V, must be under the `cell_overvoltage` limit of {high_v:g} V"
     elif end.quantity in ("battery", "chamber") and end.above:
         limit = limits.battery_degc if end.quantity == "battery" else limits.chamber_degc
         yield from _too_hot(f"`{end.name}`", end.value, limit)

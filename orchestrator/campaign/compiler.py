@@ -215,6 +215,15 @@ class Compiler:
             timeout_s=model.timeout or math.inf,
             counters=scope.counters,
         )
+        if (
+            step.charges
+            and (held := context.chamber_degc) is not None
+            and held < context.limits.min_charge_degc
+        ):
+            raise Mistake(
+                f"this charges with the chamber at {held:g} degC, under the `min_charge_temperature` limit "
+                f"of {context.limits.min_charge_degc:g} degC; warm the battery first"
+            )
         self.instructions.append(step)
         return context.after(step)
 

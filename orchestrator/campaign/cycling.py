@@ -7,8 +7,7 @@ from pydantic import Field, ValidatorFunctionWrapHandler, WrapValidator
 
 from orchestrator.campaign.context import CompileContext, Mistake, end_voltage
 from orchestrator.campaign.endings import OpenEnded, StepWord, lasting, step
-from orchestrator.campaign.sections import (
-    Charger,
+from orchestrator.campaign.quantities import (
     Count,
     Current,
     Margin,
@@ -17,6 +16,7 @@ from orchestrator.campaign.sections import (
     Temperature,
     Voltage,
 )
+from orchestrator.campaign.sections import Charger
 from orchestrator.model.excitation import Load
 from orchestrator.model.program import Condition, Firmware, Phase, Step
 from orchestrator.parsing import units

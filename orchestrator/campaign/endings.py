@@ -1,14 +1,61 @@
 """The keys that every step shares, and whether a step's end can come about."""
 
+from collections.abc import Iterator
 from typing import Annotated, ClassVar
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
 
 from orchestrator.campaign.context import CompileContext, Mistake
-from orchestrator.campaign.sections import Charge, Current, Duration, Name, Positive, Temperature, Voltage
+from orchestrator.campaign.quantities import (
+    Charge,
+    Current,
+    Duration,
+    Name,
+    Positive,
+    Temperature,
+    Voltage,
+    listed,
+)
 from orchestrator.model.program import Condition, Drive, Phase, Quantity, Step
 from orchestrator.parsing import units
 from orchestrator.parsing.document import Strict
+
+
+def _voltage_or_temperature(written: object) -> tuple[float, str]:
+    """The value, and the ending of the name of a sensor that reads it."""
+    if str(written).strip().lower().endswith(("v", "volt", "volts")):
+        return units.VOLTAGE.parse(written), "_v"
+    return units.TEMPERATURE.parse(written), "_degc"
+
+
+Level = Annotated[
+    tuple[float, str],
+    PlainValidator(_voltage_or_temperature),
+    WithJsonSchema({"type": "string", "description": "a voltage or a temperature"}),
+]
+
+
+class SensorEnd(Strict):
+    """A level for one of the rig's named sensors."""
+
+    name: Name
+    below: Level | None = None
+    above: Level | None = None
+
+    @model_validator(mode="after")
+    def _has_a_level(self) -> "SensorEnd":
+        if not (self.below or self.above):
+            raise ValueError("give `above` or `below`, as in `{name: lid, above: 40 degC}`")
+        for _, ending in filter(None, (self.below, self.above)):
+            if self.name.endswith(("_v", "_degc")) and not self.name.endswith(ending):
+                raise ValueError(f"{units.shown(self.name)} does not read in that unit")
+        return self
+
+    def conditions(self, held_s: float) -> Iterator[Condition]:
+        for above, level in ((False, self.below), (True, self.above)):
+            if level:
+                value, ending = level
+                yield Condition("sensor", above, value, held_s, self.name.removesuffix(ending) + ending)
 
 
 class Until(Strict):
@@ -24,6 +71,9 @@ class Until(Strict):
     chamber_below: Temperature | None = None
     chamber_above: Temperature | None = None
     dv_dt_below: Annotated[units.VoltsPerSecond, Positive] | None = None
+    cell_voltage_below: Voltage | None = None
+    cell_voltage_above: Voltage | None = None
+    sensor: Annotated[list[SensorEnd], BeforeValidator(listed)] = Field(default=[], max_length=32)
     held: Duration = 0.0
 
     def conditions(self) -> tuple[Condition, ...]:
@@ -34,13 +84,15 @@ class Until(Strict):
             ("battery", self.battery_below, self.battery_above),
             ("chamber", self.chamber_below, self.chamber_above),
             ("dv_dt", self.dv_dt_below, None),
+            ("cell_voltage", self.cell_voltage_below, self.cell_voltage_above),
         ]
-        return tuple(
+        by_kind = tuple(
             Condition(quantity, above, value, 0.0 if quantity == "charge" else self.held)
             for quantity, low, high in table
             for above, value in ((False, low), (True, high))
             if value is not None
         )
+        return by_kind + tuple(end for sensor in self.sensor for end in sensor.conditions(self.held))
 
 
 class Word(Strict):

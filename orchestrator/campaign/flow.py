@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from orchestrator.campaign.endings import Word
-from orchestrator.campaign.sections import Charge, Count, Name, listed
+from orchestrator.campaign.quantities import Charge, Count, Name, listed
 from orchestrator.model.program import Condition, Step
 from orchestrator.parsing import units
 from orchestrator.parsing.document import Strict

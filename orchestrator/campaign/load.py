@@ -7,11 +7,13 @@ from functools import cache
 from pathlib import Path, PurePath
 
 from orchestrator.campaign import profile_table as profile
+from orchestrator.campaign.backstops import with_backstops
 from orchestrator.campaign.checks import battery_mistakes, step_mistakes
 from orchestrator.campaign.compiler import Compiler, Scope, part
 from orchestrator.campaign.context import CompileContext, Mistake
+from orchestrator.campaign.limits import LimitsSection
 from orchestrator.campaign.parameters import Remark, declared, filled
-from orchestrator.campaign.sections import BatterySection, Campaign, LimitsSection
+from orchestrator.campaign.sections import BatterySection, Campaign
 from orchestrator.errors import BadInput, Problem
 from orchestrator.model.program import CampaignSource, Limits, Program, Step, Undervoltage
 from orchestrator.parsing import tree, units
@@ -65,15 +67,16 @@ def _compile(source: CampaignSource, read: Callable[[str], str]) -> Program:
         raise refuse(problems + [_located(source, *remark) for remark in remarks])
 
     battery, on = campaign.battery, campaign.sample_on
-    return Program(
+    program = Program(
         campaign.name or PurePath(source.name).stem,
         replace(source, files=profiles.texts),
         battery.compiled(),
-        _with_current_limits(limits, steps, battery.capacity),
+        limits,
         tuple(compiler.instructions),
         sample_on_v=on.voltage or battery.end_of_discharge / 200,
         sample_on_a=on.current or max(battery.capacity / 20, 0.05),
     )
+    return with_backstops(program)
 
 
 def _capacity_ah(root: tree.Node) -> float:
@@ -95,20 +98,6 @@ def _located(source: CampaignSource, line: int, message: str) -> Problem:
     if line < 0:
         return Problem(f"--set {list(source.parameters)[-line - 1]}", 0, message)
     return Problem(source.name, line, message)
-
-
-def _with_current_limits(limits: Limits, steps: list[Step], capacity_ah: float) -> Limits:
-    """A limit that is left out is a fifth over the largest current asked for, and clear of the noise."""
-    drives = [phase.drive for step in steps for phase in step.phases if phase.drive]
-
-    def limit(given: float, asked: list[float]) -> float:
-        return given if given < math.inf else round(max(1.2 * max(asked, default=0.0), capacity_ah / 20), 9)
-
-    return replace(
-        limits,
-        charge_a=limit(limits.charge_a, [drive.high_a for drive in drives]),
-        discharge_a=limit(limits.discharge_a, [-drive.low_a for drive in drives]),
-    )
 
 
 class _Profiles:

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from orchestrator.campaign.context import CompileContext, Mistake
 from orchestrator.campaign.endings import OpenEnded, StepWord, lasting, step
-from orchestrator.campaign.sections import Charge, Count, Current, Duration, listed
+from orchestrator.campaign.quantities import Charge, Count, Current, Duration, listed
 from orchestrator.model.excitation import Prbs, Tabulated, Tones
 from orchestrator.model.program import Phase, Step
 from orchestrator.parsing import units

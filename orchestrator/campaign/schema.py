@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
+from orchestrator.campaign.limits import LimitsSection
 from orchestrator.campaign.sections import Campaign
 from orchestrator.campaign.step_registry import WORDS
 
@@ -31,9 +32,11 @@ def _as_written(key: str, field: Schema) -> Schema:
     field = {name: value for name, value in field.items() if name not in ("title", "default")}
     if field.get("type") == "string" and "enum" not in field:
         return field if "description" in field else {"type": ["string", "number"]}
+    if key == "metadata":
+        return {"type": "object", "additionalProperties": {"type": ["string", "number", "boolean"]}}
     if field.get("type") == "array":
         item = _as_written("", field["items"])
-        item = {"anyOf": [item, {"type": "string"}]} if key == "undervoltage" else item
+        item = {"anyOf": [item, {"type": "string"}]} if key in LimitsSection.model_fields else item
         return {"anyOf": [field | {"items": item}, item]}
     return field if "$ref" in field else {"anyOf": [field, _ref("parameter")]}
 

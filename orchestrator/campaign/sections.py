@@ -1,59 +1,37 @@
 """The sections of a campaign file, other than its steps."""
 
-import math
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import BeforeValidator, Field
 
-from orchestrator.model.program import Battery, Limits, Undervoltage
+from orchestrator.campaign.limits import LimitsSection
+from orchestrator.campaign.quantities import Count, Current, Duration, Name, Positive, Temperature, Voltage
+from orchestrator.model.program import Battery
 from orchestrator.parsing import units
 from orchestrator.parsing.document import Strict, fold
 
-
-def _positive(value: float) -> float:
-    if value <= 0:
-        raise ValueError("must be more than zero; write its size without a sign")
-    return value
-
-
-def _temperature(degc: float) -> float:
-    if not -100 <= degc <= 400:
-        raise ValueError(f"{degc:g} degC is no temperature for a battery; check the unit")
-    return degc
-
-
-def _share(value: float) -> float:
-    if not 0 <= value <= 1:
-        raise ValueError("must be from 0 % to 100 %")
-    return value
-
-
-def _whole(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("expected a whole number, not true or false")
-    return value
-
-
-def listed(value: Any) -> Any:
-    """One item may be written without the brackets of a list."""
-    return value if isinstance(value, list) else [value]
-
-
-Positive = AfterValidator(_positive)
-Voltage = Annotated[units.Volts, Positive]
-Current = Annotated[units.AmpsOrRate, Positive]
-Charge = Annotated[units.AmpHoursOrShare, Positive]
-Duration = Annotated[units.Seconds, Positive]
-Temperature = Annotated[units.Celsius, AfterValidator(_temperature)]
-Margin = Annotated[units.Kelvins, Positive]
-Share = Annotated[units.Fraction, AfterValidator(_share)]
-Count = Annotated[int, Field(ge=1, le=1_000_000), BeforeValidator(_whole)]
-Name = Annotated[str, Field(max_length=100)]
+_CHEMISTRIES = {
+    "vrla": "lead-acid",
+    "li_ion": "lithium-ion",
+    "lithium_ion": "lithium-ion",
+    "lifepo4": "lfp",
+    "ni_mh": "nimh",
+}
 
 
 def _chemistry(written: Any) -> Any:
-    spellings = {"vrla": "lead-acid", "li_ion": "lithium-ion", "lithium_ion": "lithium-ion"}
-    return spellings.get(fold(written), written)
+    return _CHEMISTRIES.get(fold(written), written)
+
+
+def _as_text(written: Any) -> Any:
+    """A number or a true or false is kept as it was written: a lot `007` stays `007`."""
+    if isinstance(written, bool):
+        return str(written).lower()
+    return str(written) if isinstance(written, int | float) else written
+
+
+Chemistry = Annotated[Literal["lead-acid", "lithium-ion", "lfp", "nimh"], BeforeValidator(_chemistry)]
+Text = Annotated[str, Field(max_length=500), BeforeValidator(_as_text)]
 
 
 class Charger(Strict):
@@ -74,7 +52,10 @@ class BatterySection(Strict):
     """The battery under test."""
 
     name: Name = "battery"
-    chemistry: Annotated[Literal["lead-acid", "lithium-ion"], BeforeValidator(_chemistry)] = "lead-acid"
+    id: Annotated[Name, BeforeValidator(_as_text)] = ""
+    metadata: dict[Text, Text] = Field({}, max_length=100)
+    chemistry: Chemistry = "lead-acid"
+    cells: Annotated[Count, Field(le=1000)] | None = None
     capacity: Annotated[units.AmpHours, Positive]
     end_of_discharge: Voltage
     bulk: Charger | None = None
@@ -93,42 +74,9 @@ class BatterySection(Strict):
             compensation_v_per_k=self.compensation.slope if self.compensation else 0.0,
             reference_degc=self.compensation.reference if self.compensation else 20.0,
             supercapacitor_f=self.supercapacitor,
-        )
-
-
-class Lockout(Strict):
-    """An under-voltage limit, at once or after a delay."""
-
-    below: Voltage
-    for_: Annotated[units.Seconds, AfterValidator(lambda s: s and _positive(s))] = Field(0.0, alias="for")
-    action: Literal["trip", "end_step"] = "trip"
-
-
-def _lockouts(written: Any) -> Any:
-    return [each if isinstance(each, dict) else {"below": each} for each in listed(written)]
-
-
-class LimitsSection(Strict):
-    """The interlocks, tested at every poll."""
-
-    undervoltage: Annotated[list[Lockout], Field(min_length=1, max_length=8), BeforeValidator(_lockouts)]
-    overvoltage: Voltage
-    battery_temperature: Temperature
-    chamber_temperature: Temperature | None = None
-    charge_current: Current | None = None
-    discharge_current: Current | None = None
-    runaway_margin: Margin = 10.0
-
-    def compiled(self) -> Limits:
-        """A current limit that is left out stays infinite until the steps are known."""
-        return Limits(
-            tuple(Undervoltage(each.below, each.for_, each.action) for each in self.undervoltage),
-            self.overvoltage,
-            self.battery_temperature,
-            charge_a=self.charge_current or math.inf,
-            discharge_a=self.discharge_current or math.inf,
-            chamber_degc=math.inf if self.chamber_temperature is None else self.chamber_temperature,
-            runaway_margin_k=self.runaway_margin,
+            id=self.id.strip(),
+            metadata=self.metadata,
+            cells=self.cells,
         )
 
 

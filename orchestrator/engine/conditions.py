@@ -67,8 +67,17 @@ class Ends:
                 return 1 - state.depth_ah / (state.capacity_ah or self._rated_ah)
             case "dv_dt":
                 return abs(step.trend[3])
+            case "cell_voltage":
+                cells = [volts for sensor, volts in reading.sensors.items() if sensor.kind == "cell_voltage"]
+                return (max if condition.above else min)(cells, default=math.nan)
+            case "sensor":
+                named = (
+                    value for sensor, value in reading.sensors.items() if sensor.name == condition.sensor
+                )
+                return next(named, math.nan)
             case "battery" if reading.battery_degc is not None:
-                return reading.battery_degc
+                others = (v for sensor, v in reading.sensors.items() if sensor.kind == "battery_temperature")
+                return max([reading.battery_degc, *others])
             case "chamber" if reading.chamber_degc is not None:
                 return reading.chamber_degc
             case "off_setpoint" if reading.battery_degc is not None and state.chamber_degc is not None:

@@ -4,6 +4,7 @@ Charge is in Ah. Positive current charges the battery. A stored run keeps its pl
 `Program.instructions` and `Step.phases`, so the same file must compile to the same layout in every release.
 """
 
+import hashlib
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -16,7 +17,9 @@ Quantity = Literal[
     "voltage",
     "current",  # magnitude
     "charge",  # magnitude of the net Ah moved in this phase
-    "battery",  # °C
+    "cell_voltage",  # of the lowest cell, or of the highest for an end above
+    "sensor",  # the one that the condition names
+    "battery",  # °C, of the hottest thermometer on it
     "chamber",  # °C
     "off_setpoint",  # K between the battery and the chamber's set-point
     "dv_dt",  # magnitude, V/s
@@ -34,13 +37,14 @@ class Condition:
     above: bool
     value: float
     held_s: float = 0.0
+    sensor: str = ""
 
     @property
     def name(self) -> str:
         """How a step's `ended_by` spells it."""
         if self.quantity in ("time", "charge", "soc"):
             return self.quantity
-        return f"{self.quantity}_{'above' if self.above else 'below'}"
+        return f"{self.sensor or self.quantity}_{'above' if self.above else 'below'}"
 
 
 @dataclass(frozen=True)
@@ -97,6 +101,17 @@ class Step:
     prompt: str = ""  # shown to the operator, whose `resume` ends the step
     counters: tuple[tuple[str, int], ...] = ()  # of the unrolled `for_each` loops around it
 
+    def ends(self) -> Iterator[Condition]:
+        """Its own conditions, and those of each phase."""
+        yield from self.until
+        for phase in self.phases:
+            yield from phase.until
+
+    @property
+    def charges(self) -> bool:
+        """Whether it has a phase that does nothing but charge."""
+        return any(phase.drive and phase.drive.low_a > 0 for phase in self.phases)
+
 
 @dataclass(frozen=True)
 class Loop:
@@ -119,7 +134,7 @@ Instruction = Step | Loop | EndLoop
 @dataclass(frozen=True)
 class Battery:
     name: str
-    chemistry: str  # "lead-acid" or "lithium-ion"
+    chemistry: str  # "lead-acid", "lithium-ion", "lfp" or "nimh"
     capacity_ah: float  # rated
     end_of_discharge_v: float
     bulk_v: float | None = None
@@ -127,6 +142,13 @@ class Battery:
     compensation_v_per_k: float = 0.0
     reference_degc: float = 20.0
     supercapacitor_f: float = 0.0  # across the terminals; only the twin uses it
+    id: str = ""  # follows the battery from run to run
+    metadata: Mapping[str, str] = field(default_factory=dict, hash=False)
+    cells: int | None = None  # in series, if the campaign says
+
+    @property
+    def is_lithium(self) -> bool:
+        return self.chemistry in ("lithium-ion", "lfp")
 
 
 @dataclass(frozen=True)
@@ -185,3 +207,23 @@ class Program:
 
     def steps(self) -> Iterator[Step]:
         return (each for each in self.instructions if isinstance(each, Step))
+
+    def layout(self) -> list[str]:
+        """What a stored position relies on: the order of instructions, and the direction of each phase."""
+        return [_outline(each) for each in self.instructions]
+
+    def fingerprint(self) -> str:
+        """A short digest of the layout. A run may resume only under a program with the same one."""
+        return hashlib.sha256("\n".join(self.layout()).encode()).hexdigest()[:16]
+
+
+def _outline(instruction: Instruction) -> str:
+    if isinstance(instruction, Step):
+        return " ".join([instruction.kind, *(_direction(phase.drive) for phase in instruction.phases)])
+    return type(instruction).__name__.lower()
+
+
+def _direction(drive: Drive | None) -> str:
+    if drive is None:
+        return "rest"
+    return "out" if drive.high_a <= 0 else "in" if drive.low_a >= 0 else "both"
