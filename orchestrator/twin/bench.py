@@ -10,7 +10,7 @@ from orchestrator.model.signals import OFF, Capabilities, Outputs, Reading
 from orchestrator.rig.protocols import DeviceError, Identity
 from orchestrator.twin import firmware
 from orchestrator.twin.daq import Take
-from orchestrator.twin.faults import Fault
+from orchestrator.twin.faults import OPEN_CIRCUIT, Fault
 from orchestrator.twin.world import World
 
 NAME = "twin"
@@ -37,6 +37,7 @@ class TwinBench:
         draws = self.world.rng.normal(size=(NOISE_DRAWS, 4)).clip(-NOISE_PEAK, NOISE_PEAK)
         self._noise: list[list[float]] = (draws * sizes).tolist()
         self._reads = 0
+        self._frozen: dict[str, float] = {}  # the reading that each fault holds
 
         self._applied = OFF
         self._cutoff_v = -math.inf
@@ -55,16 +56,19 @@ class TwinBench:
         cell, faults, capture = self._cell, self.world.faults, None
         self._reads += 1
         volts, amps, degc, air = self._noise[self._reads % NOISE_DRAWS]
+        volts, degc = cell.voltage_v + volts, cell.degc + degc
         if faults:
             self._reach()
+            volts = self._sensed("voltmeter_frozen", volts - cell.voltage_v + self._sense_lead_v)
+            degc = self._sensed("thermometer_frozen", degc)
             if "thermistor_open" in faults or "thermistor_short" in faults:
                 degc = math.nan
         if self._take is not None and self._take.trace.done:
             capture, self._take = self._take.capture(self.world.rng), None
         return Reading(
-            cell.voltage_v + volts,
+            volts,
             cell.current_a + amps,
-            cell.degc + degc,
+            degc,
             self._chamber.degc + air,
             "estop" in faults,
             "",
@@ -137,11 +141,28 @@ class TwinBench:
         if "comms_loss" in self.world.faults:
             raise DeviceError(f"{NAME}: no reply")
 
+    @property
+    def _sense_lead_v(self) -> float:
+        return 0.0 if "sense_lead_loose" in self.world.faults else self._cell.terminal_v
+
+    @property
+    def _voltmeter_v(self) -> float:
+        """What the source's cut-off and firmware go by."""
+        if not self.world.faults:
+            return self._cell.voltage_v
+        return self._sensed("voltmeter_frozen", self._sense_lead_v)
+
+    def _sensed(self, freezing_fault: str, value: float) -> float:
+        if freezing_fault in self.world.faults:
+            return self._frozen.setdefault(freezing_fault, value)
+        self._frozen.pop(freezing_fault, None)
+        return value
+
     def _tick(self, seconds: float) -> None:
         if self.world.faults:
             self._act_out_faults()
         if self._run is not None:
-            before, self._run = self._run, firmware.advance(self._run, seconds, self._cell.voltage_v)
+            before, self._run = self._run, firmware.advance(self._run, seconds, self._voltmeter_v)
             if self._run.phase != before.phase:
                 self._open()
                 self._obey(self._run)
@@ -157,7 +178,7 @@ class TwinBench:
             float_v = battery.float_v or battery.bulk_v or self._cell.voltage_v
             self._connect(FLOAT_C * battery.capacity_ah, float_v)
             self._drifted = f"{NAME}: the cycler has restarted, and is float charging"
-        if "relay_dead" in world.faults:
+        if OPEN_CIRCUIT & world.faults:
             self._cell.disconnect(SOURCE)
         if "relay_welded" not in world.faults:
             self._cell.disconnect(WELDED)
@@ -180,12 +201,12 @@ class TwinBench:
     def _connect(
         self, current_a: float, ceiling_v: float | None = None, floor_v: float | None = None
     ) -> None:
-        if "relay_dead" not in self.world.faults:
+        if not OPEN_CIRCUIT & self.world.faults:
             self._cell.connect(SOURCE, current_a, ceiling_v, floor_v)
 
     def _play(self, sequence: Prbs, ceiling_v: float | None) -> None:
         self._take = Take(self._cell, sequence)
-        if "relay_dead" not in self.world.faults:
+        if not OPEN_CIRCUIT & self.world.faults:
             self._cell.play(SOURCE, sequence.levels() * sequence.periods, sequence.clock_hz, ceiling_v)
 
     def _arm(self, drive: Drive) -> None:
@@ -194,7 +215,7 @@ class TwinBench:
             self._watch_cutoff()
 
     def _watch_cutoff(self) -> None:
-        if self._cell.voltage_v < self._cutoff_v and self._cell.current_a < 0:
+        if self._voltmeter_v < self._cutoff_v and self._cell.current_a < 0:
             self._open()
             self._cut_off = True
 

@@ -15,6 +15,8 @@ REGULATION_V = 1e-5  # how closely a source holds its ceiling or floor
 RETUNE_SOC, RETUNE_K, RETUNE_WEAR = 0.01, 0.5, 0.02
 RUNAWAY_K, RUNAWAY_GAIN, BURNT_OUT_DEGC = 20.0, 1.5, 200.0
 SHORT_S = 3600.0  # a shorted cell takes this long to empty itself
+WEAK_CAPACITY = 0.7  # of a weak cell, as a share of the others'
+JUMP_GAIN, JUMP_DEGC = 1.4, 90.0  # of the faults `voltage_jump` and `temperature_jump`
 
 
 class Source(NamedTuple):
@@ -37,6 +39,8 @@ class Cell:
         self._faults = faults
         self._state = chemistry.rested(soc)
         self._patterns: dict[str, tuple[deque[list[float]], float | None]] = {}
+        self._lead_ohm: dict[str, float] = {}  # by terminal
+        self._weak: State | None = None  # of a whole battery of cells like the weak one
         self._traces: list[Trace] = []
         self._voltage_v = self._current_a = self._shorted_s = 0.0
         self._slope_ohm = 1.0  # of voltage against current, as last found at a ceiling or floor
@@ -57,16 +61,39 @@ class Cell:
         return self._current_a
 
     @property
+    def terminal_v(self) -> float:
+        """What a voltmeter finds between the rig's leads."""
+        if "battery_absent" in self._faults:
+            return 0.0
+        return -self.voltage_v if "battery_reversed" in self._faults else self.voltage_v
+
+    @property
+    def cell_voltages(self) -> list[float]:
+        """Of each cell in the string. A weak or shorted cell is the last."""
+        cells = self._chemistry.cells
+        odd_v = self._weak_v - ("cell_short" in self._faults) * self._state[0] / cells
+        healthy_v = (self.voltage_v - odd_v) / cells
+        share = self.terminal_v / self.voltage_v if self.voltage_v else 0.0
+        return [share * healthy_v] * (cells - 1) + [share * (healthy_v + odd_v)]
+
+    @property
     def soc(self) -> float:
         return self._state[1]
 
     def connect(
-        self, terminal: str, current_a: float, ceiling_v: float | None = None, floor_v: float | None = None
+        self,
+        terminal: str,
+        current_a: float,
+        ceiling_v: float | None = None,
+        floor_v: float | None = None,
+        lead_ohm: float = 0.0,
     ) -> None:
         """Put a source on the terminal of this name, or change it. Those on other terminals add to it.
 
         A charge tapers to nothing at its ceiling, and a discharge at its floor, or else at 0 V.
+        A charger with no remote sense holds its ceiling at the far end of leads of `lead_ohm`.
         """
+        self._lead_ohm[terminal] = lead_ohm
         self._patterns.pop(terminal, None)
         self._set(terminal, current_a, ceiling_v, floor_v)
 
@@ -124,12 +151,20 @@ class Cell:
         # The total current falls in stairs as the voltage rises past each source's limit.
         self._most_a = 0.0
         self._stairs = []
-        for current_a, limit_v in self.sources.values():
-            self._stairs.append((limit_v, abs(current_a)))
+        for terminal, (current_a, limit_v) in self.sources.items():
+            self._stairs.append((limit_v, abs(current_a), self._lead_ohm.get(terminal, 0.0)))
             if current_a > 0:
                 self._most_a += current_a
         self._stairs.sort()
         self._working = 1 - ("cell_short" in self._faults) / self._chemistry.cells
+        if "voltage_jump" in self._faults:
+            self._working *= JUMP_GAIN
+        if "temperature_jump" in self._faults:
+            self.degc = max(self.degc, JUMP_DEGC)
+        if "weak_cell" not in self._faults:
+            self._weak, self._weak_v = None, 0.0
+        elif self._weak is None:
+            self._weak, self._weak_v = self._state, 0.0
         self._stale = True
 
     def snapshot(self) -> dict[str, Any]:
@@ -139,11 +174,13 @@ class Cell:
             "state": list(self._state),
             "held": list(self._held),
             "tuned": list(self._tuned),
+            "weak": list(self._weak or ()),
         }
 
     def restore(self, stored: dict[str, Any]) -> None:
         self.degc, self.wear, self.charged_ah, self.discharged_ah, self._shorted_s = stored["totals"]
         self._state, self._held = tuple(stored["state"]), list(stored["held"])
+        self._weak = tuple(stored.get("weak", ())) or None
         self._tune(*stored["tuned"])
         self.rewire()
 
@@ -177,12 +214,12 @@ class Cell:
                 decay = exp(-seconds / lag_s)
                 self._decays.append((index, decay, ohm * (1 - decay)))
                 self._step_ohm += ohm * (1 - decay)
-        held, left_v = self._held, 0.0
+        held, left_v = self._held, self._weak_v
         for index, decay, _ in self._decays:
             left_v += held[index] * decay
         current_a, state = self._solve(left_v, seconds)
-        circuit_v = left_v + self._step_ohm * current_a
-        self._voltage_v, self._current_a = state[0] * self._working + circuit_v, current_a
+        circuit_v = left_v - self._weak_v + self._step_ohm * current_a
+        self._voltage_v, self._current_a = state[0] * self._working + self._weak_v + circuit_v, current_a
         self._stale = False
         if not seconds:
             return
@@ -192,7 +229,12 @@ class Cell:
         for index, decay, ohm in self._decays:
             held[index] = held[index] * decay + ohm * current_a
         self._state = state
+        if self._weak is not None:
+            self._weak = self._chemistry.step(self._weak, current_a / WEAK_CAPACITY, seconds)
+            self._weak_v = (self._weak[0] - state[0]) / self._chemistry.cells
+        self._wear_and_warm(current_a, state[2] + circuit_v * current_a, seconds)
 
+    def _wear_and_warm(self, current_a: float, heat_w: float, seconds: float) -> None:
         chemistry = self._chemistry
         if current_a < 0:
             self.discharged_ah -= current_a * seconds / 3600
@@ -201,18 +243,20 @@ class Cell:
             self.charged_ah += current_a * seconds / 3600
         self.wear += chemistry.wear_per_s * seconds
         over_k = self.degc - self.chamber.degc
-        heat_w = state[2] + circuit_v * current_a - chemistry.cooling_w_per_k * over_k
+        heat_w -= chemistry.cooling_w_per_k * over_k
         if self._faults:
             heat_w += self._fault_heat_w(over_k, seconds)
         self.degc += heat_w * seconds / chemistry.heat_capacity_j_per_k
+        if "temperature_jump" in self._faults:
+            self.degc = max(self.degc, JUMP_DEGC)
 
         soc, degc, wear = self._tuned
         if (
-            abs(state[1] - soc) > RETUNE_SOC
+            abs(self._state[1] - soc) > RETUNE_SOC
             or abs(self.degc - degc) > RETUNE_K
             or self.wear - wear > RETUNE_WEAR
         ):
-            self._tune(state[1], self.degc, self.wear)
+            self._tune(self._state[1], self.degc, self.wear)
 
     def _fault_heat_w(self, over_k: float, seconds: float) -> float:
         chemistry, heat_w = self._chemistry, 0.0
@@ -229,7 +273,7 @@ class Cell:
         if not self._stairs:
             return 0.0, step(before, 0.0, seconds)
         top_a = self._most_a
-        for limit_v, size_a in self._stairs:
+        for limit_v, size_a, lead_ohm in self._stairs:
             low_a = bottom_a = top_a - size_a
             high_a = top_a
             amps = self._current_a
@@ -238,6 +282,7 @@ class Cell:
             for trial in range(60):
                 state = step(before, amps, seconds)
                 over_v = state[0] * self._working + left_v + self._step_ohm * amps - limit_v
+                over_v += lead_ohm * (amps - bottom_a)
                 if (over_v < 0 and amps == top_a) or -REGULATION_V < over_v < REGULATION_V:
                     return amps, state
                 if over_v > 0 and amps == bottom_a:

@@ -14,10 +14,10 @@ class Chamber:
         self.degc = ROOM_DEGC
         self.setpoint_degc: float | None = None
 
-    def advance(self, seconds: float, stuck: bool) -> None:
-        if self.setpoint_degc is None:
+    def advance(self, seconds: float, faults: set[str]) -> None:
+        if self.setpoint_degc is None or "heater_dead" in faults:
             target, lag_s = ROOM_DEGC, COASTING_S
-        elif stuck:
+        elif "heater_stuck" in faults:
             target, lag_s = FLAT_OUT_DEGC, FLAT_OUT_S
         else:
             target, lag_s = self.setpoint_degc, CONTROLLED_S

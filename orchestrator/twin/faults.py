@@ -11,15 +11,27 @@ KINDS = (
     "runaway",  # the battery heats itself, ever faster
     "heater_stuck",  # a chamber that is on ignores its set-point and heats flat out
     "cell_short",  # one cell turns its charge into heat, and a charger then overcharges the others
+    "weak_cell",  # one cell of the string holds less charge than the others
+    "voltage_jump",  # the battery's voltage really rises far over any limit, and stays there
+    "temperature_jump",  # so does its temperature
+    "heater_dead",  # a chamber that is on drifts to the room's temperature
+    "battery_reversed",
+    "battery_absent",  # the leads are on nothing
     # These are acted out by the devices, which look in `World.faults`.
     "relay_welded",  # the source that is on, or is next on, stays on
     "relay_dead",  # no source reaches the battery
     "thermistor_open",
     "thermistor_short",
+    "thermometer_frozen",  # these three act on a channel's first thermometer or voltmeter
+    "voltmeter_frozen",
+    "sense_lead_loose",
+    "second_thermometer_hot",  # every battery thermometer but the first is on a hot spot
     "estop",
     "comms_loss",
     "cycler_reboot",  # happens once: the device that acts it out clears it
 )
+OPEN_CIRCUIT = frozenset({"relay_dead", "battery_absent"})  # with either, no source reaches the battery
+HOT_SPOT_K = 60.0  # over the rest of the battery
 
 
 @dataclass(frozen=True)

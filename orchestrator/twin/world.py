@@ -67,7 +67,7 @@ class World:
             if self._due:
                 step_s = min(step_s, self._due[0][0] - self.now_s)
             for chamber in self.chambers:
-                chamber.advance(step_s, "heater_stuck" in self.faults)
+                chamber.advance(step_s, self.faults)
             for cell in self.cells:
                 cell.advance(step_s)
             self.now_s += step_s

@@ -38,13 +38,13 @@ class Controller(EmulatedUnit):
 
     @property
     def air_degc(self) -> float:
-        return self.measure(self.wiring.chambers[self.name].degc, 0.01, 2)
+        return self.convert(self.wiring.chambers[self.name].degc, 0.01, 2)
 
     def shown(self, degc: float) -> float:
         return degc * self.degrees[0] + self.degrees[1]
 
     def taken(self, address: int, value: float) -> float:
-        """What a written value is kept as. Raises Refused."""
+        """What a written value is kept as. Raises ExceptionReply."""
         if address not in self.SETTINGS:
             raise ExceptionReply(ILLEGAL_ADDRESS)
         if address not in self.CHOICES:

@@ -45,7 +45,7 @@ def _among(text: str, known: range | tuple[int, ...]) -> list[int]:
 class U2300A(Scpi):
     """A snapshot keeps its settings, but no pattern or capture."""
 
-    IDENTITY = "Agilent Technologies,U2351A,EMULATOR,A.2009.08.04"
+    IDENTITY = "Agilent Technologies,U2351A,{},A.2009.08.04"
     NUMBER = "{:+.10E}"
     SETTINGS: ClassVar = {
         "rate": Setting("ACQuire:SRATe", 1000.0, lambda text: _granted(number(3, FASTEST_HZ)(text))),

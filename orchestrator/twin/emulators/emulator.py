@@ -1,12 +1,17 @@
-"""What every emulated device has: a state, terminals, seeded noise and a line that can misbehave."""
+"""What every emulated device has: a state, terminals, meters and a link that can misbehave."""
 
 from math import inf
 from random import Random
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from orchestrator.twin.cell import Cell
-from orchestrator.twin.emulators.ports import Responder
+from orchestrator.twin.chamber import ROOM_DEGC
+from orchestrator.twin.emulators.link_errors import LinkError, LinkErrors
+from orchestrator.twin.emulators.meters import Meters, Quantity
+from orchestrator.twin.emulators.ports import Response
 from orchestrator.twin.emulators.wiring import EmulatedSource, EmulatedWiring
+from orchestrator.twin.faults import HOT_SPOT_K
+from orchestrator.twin.flaws import Flaws
 
 Options = TypeVar("Options")
 
@@ -14,17 +19,23 @@ NEAR_CUTOFF = 1.05  # of a cut-off voltage; under this, a device looks at the ba
 
 
 class Emulator(Generic[Options]):
+    MODBUS: ClassVar[bool] = False
     powers_battery = False
 
     def __init__(
-        self, name: str, options: Options, wiring: EmulatedWiring, on_serial: bool, seed: int
+        self, name: str, options: Options, wiring: EmulatedWiring, on_serial: bool, seed: int, flaws: Flaws
     ) -> None:
         self.name, self.options, self.wiring, self.on_serial = name, options, wiring, on_serial
-        self.world = wiring.world
+        self.world, self.flaws = wiring.world, flaws
         self.random = Random(f"{seed} {name}")
         self.state: dict[str, Any] = {}  # all that a snapshot keeps, so JSON only
+        self.serial = "EMULATOR"
+        self.real_time = False  # the world follows a real clock
         self.deaf = self.garbles = False
         self.late_s = 0.0
+        self.link_errors = LinkErrors(flaws, Random(f"{seed} {name} link"), self.MODBUS)
+        self._meters = Meters(flaws, self.world.battery, self.spare_noise_a, Random(f"{seed} {name} meters"))
+        self._frozen_v: float | None = None
         self.power_up()
 
     def power_up(self) -> None:
@@ -39,12 +50,33 @@ class Emulator(Generic[Options]):
         return inf
 
     @property
+    def spare_noise_a(self) -> float:
+        """The part of its profile's `current_noise` that its own converter leaves for flaws."""
+        return 0.0
+
+    @property
+    def has_voltmeter(self) -> bool:
+        return self.powers_battery
+
+    @property
+    def has_thermometer(self) -> bool:
+        return False
+
+    @property
     def cell(self) -> Cell | None:
         return self.wiring.cell(self.name)
 
     @property
     def voltage_v(self) -> float:
-        return cell.voltage_v if (cell := self.cell) else 0.0
+        """At its sense leads, which its cut-off uses too."""
+        volts = cell.terminal_v if (cell := self.cell) else 0.0
+        if not self._voltmeter_has("voltmeter_frozen"):
+            self._frozen_v = None
+        elif self._frozen_v is None:
+            self._frozen_v = volts
+        if self._voltmeter_has("sense_lead_loose"):
+            return 0.0
+        return volts if self._frozen_v is None else self._frozen_v
 
     @property
     def current_a(self) -> float:
@@ -55,17 +87,44 @@ class Emulator(Generic[Options]):
         """For a device with one source, which bears its name."""
         self.wiring.offer(self.name, {} if source is None else {self.name: source})
 
-    def patience(self, cutoff_v: float) -> float:
+    def next_look_s(self, cutoff_v: float) -> float:
         return 1.0 if self.voltage_v < cutoff_v * NEAR_CUTOFF else inf
 
-    def measure(self, value: float, step: float, noise: float = 0.4) -> float:
-        """As a converter reads it. The noise is in steps, rms."""
+    def convert(self, value: float, step: float, noise: float = 0.4) -> float:
+        """As the device's own converter reads it. The noise is in steps, rms."""
         return round(value / step + self.random.gauss(0, noise)) * step
 
-    def deliver(self, used: int, reply: bytes, ending: bytes = b"") -> Responder:
-        if not reply:
-            return Responder(used)
-        if self.garbles:
+    def read_voltage(self, volts: float, step: float, noise: float = 0.4, name: str = "voltage") -> float:
+        frozen = name == "voltage" and self._voltmeter_has("voltmeter_frozen")
+        return self._read_meter("voltage", name, volts, step, noise, frozen)
+
+    def read_current(self, amps: float, step: float, noise: float = 0.4) -> float:
+        return self._read_meter("current", "current", amps, step, noise, frozen=False)
+
+    def read_thermometer(self, cell: Cell | None, step: float, noise: float = 0.4, name: str = "") -> float:
+        """A thermometer on the battery. The device's main one has no name."""
+        first = not name and self.name in self.wiring.first_thermometers
+        degc, faults = cell.degc if cell else ROOM_DEGC, self.world.faults
+        if not first and "second_thermometer_hot" in faults:
+            degc += HOT_SPOT_K
+        frozen = first and "thermometer_frozen" in faults
+        return self._read_meter("temperature", name or "temperature", degc, step, noise, frozen)
+
+    def respond(self, used: int, reply: bytes, error: LinkError | None, ending: bytes = b"") -> Response:
+        """The reply as the link delivers it."""
+        if error == "lost":
+            return Response(used)
+        if self.garbles or error == "garbled":
             reply = bytes(byte ^ 0xA5 for byte in reply)
         late_s, self.late_s, self.garbles = self.late_s, 0.0, False
-        return Responder(used, reply + ending, late_s)
+        return Response(used, reply + ending, late_s, withheld=error == "late")
+
+    def _voltmeter_has(self, fault: str) -> bool:
+        return fault in self.world.faults and self.name in self.wiring.first_voltmeters
+
+    def _read_meter(
+        self, quantity: Quantity, name: str, true: float, step: float, noise: float, frozen: bool
+    ) -> float:
+        return self._meters.read(
+            quantity, name, true, lambda value: self.convert(value, step, noise), self.world.now_s, frozen
+        )

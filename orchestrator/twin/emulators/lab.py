@@ -13,41 +13,16 @@ from orchestrator.model.program import Battery
 from orchestrator.rig.file import RigFile, parse_rig
 from orchestrator.rig.modbus.options import ModbusOptions
 from orchestrator.rig.visa.options import VisaOptions
-from orchestrator.twin.emulators.chambers import Eurotherm2400, Eurotherm3200, WatlowF4, WatlowF4T
-from orchestrator.twin.emulators.daq import U2300A
 from orchestrator.twin.emulators.emulator import Emulator
-from orchestrator.twin.emulators.mapped import Mapped
-from orchestrator.twin.emulators.modbus import Bus, EmulatedUnit
-from orchestrator.twin.emulators.oracle import Oracle
-from orchestrator.twin.emulators.plain import E5270B, HM8143, Plain
+from orchestrator.twin.emulators.modbus import Bus
+from orchestrator.twin.emulators.models import instrument_model, unit_model
 from orchestrator.twin.emulators.ports import Dialect, Hub, Port, Tcp, Terminal
 from orchestrator.twin.emulators.rig_text import rig_text
-from orchestrator.twin.emulators.rigol import DL3021, DP832
-from orchestrator.twin.emulators.scpi import Scpi
-from orchestrator.twin.emulators.smu import HP66332A, Keithley2460
-from orchestrator.twin.emulators.thermometer import Keysight34970A
 from orchestrator.twin.emulators.truth import Truth
 from orchestrator.twin.emulators.wiring import EmulatedWiring
 from orchestrator.twin.faults import Fault
+from orchestrator.twin.flaws import IDEAL, Flaws
 from orchestrator.twin.world import World
-
-UNITS: dict[str, type[EmulatedUnit]] = {
-    "oracle-200e": Oracle,
-    "watlow-f4": WatlowF4,
-    "watlow-f4t": WatlowF4T,
-    "eurotherm-2400": Eurotherm2400,
-    "eurotherm-3200": Eurotherm3200,
-}
-INSTRUMENTS: dict[str, type[Scpi] | type[Plain]] = {
-    "agilent-e5270b": E5270B,
-    "hameg-hm8143": HM8143,
-    "hp-66332a": HP66332A,
-    "keithley-2460": Keithley2460,
-    "keysight-34970a": Keysight34970A,
-    "keysight-u2300a": U2300A,
-    "rigol-dl3021": DL3021,
-    "rigol-dp832": DP832,
-}
 
 # Its addresses only tell the devices apart; nothing connects to them.
 DEFAULT_RIG = """
@@ -81,6 +56,7 @@ class Lab:
     """It serves from when it is made until it is closed. Any thread may call it.
 
     `on_change` is told a channel and its `live` whenever that changes, with the lab locked.
+    `timeout_s` replaces every device's timeout in `rig_text`, so that a lost reply costs less real time.
     """
 
     def __init__(
@@ -92,10 +68,12 @@ class Lab:
         serial: bool = False,
         truth: Path | None = None,
         on_change: Callable[[str, set[str]], None] | None = None,
+        flaws: Flaws = IDEAL,
+        timeout_s: float | None = None,
     ) -> None:
         self.rig = rig = rig or parse_rig(DEFAULT_RIG, "the simulated rig")
         self.world = World(battery, faults, seed)
-        self.on_change = on_change
+        self.on_change, self.flaws, self._timeout_s = on_change, flaws, timeout_s
         self.devices: dict[str, Emulator[Any]] = {}
         self._wiring = EmulatedWiring(rig, self.world)
         self.cells = self._wiring.cells  # by channel
@@ -122,6 +100,7 @@ class Lab:
                     else:
                         self._add_instrument(name, options, seed)
                     self.devices[name].drive()
+                self._find_first_meters()
                 self._ticking = [
                     each for each in self.devices.values() if type(each).tick is not Emulator.tick
                 ]
@@ -143,7 +122,7 @@ class Lab:
 
     def rig_text(self, speed: float = 1) -> str:
         """The given rig's file, with the emulators' addresses in place of its own."""
-        return rig_text(self.rig, self._ports, speed)
+        return rig_text(self.rig, self._ports, speed, self._timeout_s)
 
     def advance(self, seconds: float) -> None:
         """Only this and `follow` move time."""
@@ -153,6 +132,8 @@ class Lab:
     def follow(self, world_s: Callable[[], float]) -> None:
         """Catch up with a real clock, now and before each request, so that a command acts when it comes."""
         with self._hub.lock:
+            for device in self.devices.values():
+                device.real_time = True
             self._hub.before_requests = lambda: self._pass(world_s() - self.world.now_s)
             self._hub.before_requests()
 
@@ -229,18 +210,22 @@ class Lab:
             bus = Bus(rtu=serial or address.scheme == "rtu+tcp")
             self._buses[address.wire] = bus, self._port(bus.answer, serial)
         bus, self._ports[name] = self._buses[address.wire]
-        unit = UNITS.get(options.profile.lower(), Mapped)(name, options, self._wiring, serial, seed)
+        unit = unit_model(self.rig, name)(name, options, self._wiring, serial, seed, self.flaws)
         self.devices[name] = bus.units[options.modbus.unit] = unit
 
     def _add_instrument(self, name: str, options: VisaOptions, seed: int) -> None:
-        if (model := INSTRUMENTS.get(options.profile.lower())) is None:
-            message = (
-                f"`{name}` has no emulator; to simulate this rig, give it one of {', '.join(INSTRUMENTS)}"
-            )
-            raise BadInput(self.rig.document.problem(("devices", name, "profile"), message))
+        model = instrument_model(self.rig, name)
         serial = self._folder is not None and model.RS232
-        self.devices[name] = instrument = model(name, options, self._wiring, serial, seed)
+        self.devices[name] = instrument = model(name, options, self._wiring, serial, seed, self.flaws)
+        if earlier := sum(type(each) is model for each in self.devices.values()) - 1:
+            instrument.serial += f"-{earlier + 1}"
         self._ports[name] = self._port(instrument.answer, serial)
+
+    def _find_first_meters(self) -> None:
+        for channel in self.rig.channels:
+            direct = [self.devices[name] for name in channel.devices if name not in channel.relays]
+            self._wiring.first_voltmeters.update([each.name for each in direct if each.has_voltmeter][:1])
+            self._wiring.first_thermometers.update([each.name for each in direct if each.has_thermometer][:1])
 
     def _port(self, dialect: Dialect, serial: bool) -> Port:
         if serial and self._folder:

@@ -2,22 +2,42 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
 from math import inf
 
 from orchestrator.rig.modbus.profile import DEGREES, Register, RegisterMap, Settings, SupplyMap
 from orchestrator.twin.chamber import ROOM_DEGC
+from orchestrator.twin.emulators.charger import Charger
 from orchestrator.twin.emulators.modbus import ILLEGAL_ADDRESS, ILLEGAL_VALUE, EmulatedUnit, ExceptionReply
 from orchestrator.twin.emulators.wiring import EmulatedSource, steady
 
 BROKEN_DEGC = {"thermistor_open": -273.0, "thermistor_short": 1000.0}
 
 
-class Mapped(EmulatedUnit):
+class MappedUnit(EmulatedUnit):
     TABLES = ("holding", "input", "coil", "discrete")
 
     @property
     def map(self) -> RegisterMap:
         return self.wiring.rig.maps[self.name]
+
+    @property
+    def spare_noise_a(self) -> float:
+        current = self.map.registers.get("current")
+        return max(0.98 * self.map.current_noise - abs(current.scale) / 2, 0.0) if current else 0.0
+
+    @property
+    def has_voltmeter(self) -> bool:
+        return "voltage" in self.map.registers
+
+    @property
+    def has_thermometer(self) -> bool:
+        return "battery_temperature" in self.map.registers
+
+    @cached_property
+    def _chargers(self) -> dict[str, Charger]:
+        supplies = self.map.supplies.items()
+        return {name: Charger(self.flaws, self.world, each.max_current) for name, each in supplies if each.ceiling}
 
     def power_up(self) -> None:
         self.powers_battery = bool(self.map.supplies)
@@ -32,19 +52,9 @@ class Mapped(EmulatedUnit):
         self._all_off()
 
     def registers(self, table: str) -> Mapping[int, int]:
-        cell, faults = self.cell, self.world.faults
-        chamber = self.wiring.chambers.get(self.name) or (cell and cell.chamber)
-        own_a = [self.wiring.current_from(self.name, f"{self.name} {name}") for name in self.map.supplies]
-        broken = [degc for kind, degc in BROKEN_DEGC.items() if kind in faults]
-        self._put(
-            {
-                "voltage": self.measure(self.voltage_v, 1e-4, 2),
-                "current": sum(own_a) if own_a or not cell else cell.current_a,
-                "battery_temperature": broken[0] if broken else cell.degc if cell else ROOM_DEGC,
-                "chamber_temperature": chamber.degc if chamber else ROOM_DEGC,
-                "estop": "estop" in faults,
-            }
-        )
+        for name, register in self.map.registers.items():
+            if register.table == table and (value := self._measure(name)) is not None:
+                self._put({name: value})
         places = ((key.partition(" "), word) for key, word in self.state.items())
         return {int(address): word for (kind, _, address), word in places if kind == table}
 
@@ -61,9 +71,15 @@ class Mapped(EmulatedUnit):
             self.state["quiet_s"] = 0.0
         if any(supply.cutoff and named & supply.on.keys() for supply in self.map.supplies.values()):
             self._put({"cut_off": 0})
+        for name, charger in self._chargers.items():
+            current, ceiling = str(self.map.supplies[name].current), str(self.map.supplies[name].ceiling)
+            if current in named:
+                self._put({current: charger.nearest_a(self._get(current))})
+            if ceiling in named:
+                self._put({ceiling: charger.nearest_v(self._get(ceiling))})
 
     def drive(self) -> None:
-        on = {name: self._source(each) for name, each in self.map.supplies.items() if self._holds(each.on)}
+        on = {name: self._source(name, each) for name, each in self.map.supplies.items()}
         self.wiring.offer(self.name, {f"{self.name} {name}": each for name, each in on.items() if each})
         self.wiring.close_relays(self.name, {name for name in self._contacts() if self._get(name)})
         setpoint = self._get("setpoint") if "setpoint" in self.map.registers else self.options.thermostat
@@ -72,30 +88,57 @@ class Mapped(EmulatedUnit):
         )
 
     def tick(self, seconds: float) -> float:
-        patience_s = inf
+        next_look_s = inf
         if heartbeat := self.map.heartbeat:
             self.state["quiet_s"] += seconds
-            if (patience_s := heartbeat.timeout - self.state["quiet_s"]) < 1e-6:
-                patience_s = inf
+            if (next_look_s := heartbeat.timeout - self.state["quiet_s"]) < 1e-6:
+                next_look_s = inf
                 self._all_off()
         for supply in self.map.supplies.values():
             if supply.cutoff and self._holds(supply.on):
-                patience_s = min(patience_s, self.patience(self._get(supply.cutoff)))
-                if self.voltage_v <= self._get(supply.cutoff):
+                stop_v = self._get(supply.cutoff) * (1 + self.flaws.knee)
+                next_look_s = min(next_look_s, self.next_look_s(stop_v))
+                if self.voltage_v <= stop_v:
                     self._put({**supply.off, "cut_off": 1})
         if heartbeat or self.map.supplies:
             self.drive()
-        return patience_s
+        return min([next_look_s, *(each.next_look_s for each in self._chargers.values())])
 
     def _contacts(self) -> set[str]:
         contacts = (each for channel in self.wiring.rig.channels for each in channel.relays.values())
         return {each.relay for each in contacts if each.device == self.name}
 
-    def _source(self, supply: SupplyMap) -> EmulatedSource | None:
+    def _measure(self, name: str) -> float | None:
+        """What the register of this name senses; None if it is no sensor."""
+        cell, faults = self.cell, self.world.faults
+        match name:
+            case "voltage":
+                drop_v = sum(each.lead_ohm * self._current_of(name) for name, each in self._chargers.items())
+                return self.read_voltage(self.voltage_v + drop_v, 1e-4, 2)
+            case "current":
+                own_a = sum(map(self._current_of, self.map.supplies))
+                return self.read_current(own_a if self.map.supplies or not cell else cell.current_a, 1e-9, 0)
+            case "battery_temperature":
+                broken = [degc for kind, degc in BROKEN_DEGC.items() if kind in faults]
+                return broken[0] if broken else self.read_thermometer(cell, 1e-6, 0)
+            case "chamber_temperature":
+                chamber = self.wiring.chambers.get(self.name) or (cell and cell.chamber)
+                return chamber.degc if chamber else ROOM_DEGC
+            case "estop":
+                return "estop" in faults
+        return None
+
+    def _current_of(self, supply: str) -> float:
+        return self.wiring.current_from(self.name, f"{self.name} {supply}")
+
+    def _source(self, name: str, supply: SupplyMap) -> EmulatedSource | None:
+        on = self._holds(supply.on)
         if supply.current is None:
-            return self.fixed_source(str(supply.fixed))
+            return self.fixed_source(str(supply.fixed)) if on else None
         current_a = min(self._get(supply.current), supply.max_current)
-        return steady(current_a, self._get(supply.ceiling)) if supply.ceiling else steady(-current_a)
+        if supply.ceiling:
+            return self._chargers[name].output(on, current_a, self._get(supply.ceiling))
+        return steady(-current_a) if on else None
 
     def _all_off(self) -> None:
         for part in (*self.map.supplies.values(), self.map.chamber, self.map.firmware):

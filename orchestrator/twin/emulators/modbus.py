@@ -2,18 +2,20 @@
 
 import struct
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from functools import cached_property
+from typing import ClassVar, NamedTuple
 
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
 
 from orchestrator.rig.modbus.options import ModbusOptions
 from orchestrator.twin.emulators.emulator import Emulator
-from orchestrator.twin.emulators.ports import Responder
+from orchestrator.twin.emulators.meters import REQUEST_S
+from orchestrator.twin.emulators.ports import Response
 from orchestrator.twin.emulators.wiring import EmulatedSource, steady
 
 VENDOR = "orchestrator emulator"
-ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, NO_SUCH_UNIT = 1, 2, 3, 11
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE, BUSY, NO_SUCH_UNIT = 1, 2, 3, 4, 6, 11
 TABLES = {
     1: "coil",
     2: "discrete",
@@ -30,15 +32,26 @@ class ExceptionReply(Exception):
     """A request that is answered with this exception code."""
 
 
+class StaleWord(NamedTuple):
+    word: int
+    until_s: float  # of world time
+
+
 class EmulatedUnit(Emulator[ModbusOptions]):
     TABLES: ClassVar[tuple[str, ...]] = ("holding",)
+    MODBUS = True
+
+    @cached_property
+    def _stale(self) -> dict[tuple[str, int], StaleWord]:
+        """The registers that still read as before a write, by table and address."""
+        return {}
 
     def registers(self, table: str) -> Mapping[int, int]:
         """All that can be read now, by address."""
         raise NotImplementedError
 
     def write(self, table: str, address: int, words: Sequence[int], single: bool) -> None:
-        """Raises Refused, having changed nothing."""
+        """Raises ExceptionReply, having changed nothing."""
         raise NotImplementedError
 
     def read(self, table: str, addresses: range) -> list[int]:
@@ -67,7 +80,7 @@ class EmulatedUnit(Emulator[ModbusOptions]):
             if function <= 4:
                 data = self._read(table, address, count)
                 return bytes((function, len(data))) + data
-            self.write(table, address, _written(function, count, request[6:]), function <= 6)
+            self._write(table, address, _written(function, count, request[6:]), function <= 6)
         except (ExceptionReply, struct.error) as error:
             return bytes(
                 (function | 0x80, error.args[0] if isinstance(error, ExceptionReply) else ILLEGAL_VALUE)
@@ -80,9 +93,27 @@ class EmulatedUnit(Emulator[ModbusOptions]):
         if not 1 <= count <= (2000 if bits else 125):
             raise ExceptionReply(ILLEGAL_VALUE)
         values = self.read(table, range(address, address + count))
+        if self._stale:
+            values = [self._shown(table, at, word) for at, word in enumerate(values, address)]
         if bits:
             return sum(bit << place for place, bit in enumerate(values)).to_bytes((count + 7) // 8, "little")
         return struct.pack(f">{count}H", *values)
+
+    def _write(self, table: str, address: int, words: Sequence[int], single: bool) -> None:
+        lag_s = self.flaws.readback_lag_s if self.powers_battery else 0.0
+        before = self.registers(table) if lag_s else {}
+        self.write(table, address, words, single)
+        for at, word in enumerate(words, address):
+            if before.get(at, word) != word:
+                self._stale[table, at] = StaleWord(before[at] & 0xFFFF, self.world.now_s + lag_s)
+
+    def _shown(self, table: str, address: int, word: int) -> int:
+        stale = self._stale.pop((table, address), None)
+        if stale is None or stale.until_s <= self.world.now_s:
+            return word
+        asked_s = 0.0 if self.real_time else REQUEST_S
+        self._stale[table, address] = StaleWord(stale.word, stale.until_s - asked_s)
+        return stale.word
 
     def _identify(self, request: bytes) -> bytes:
         if request[:1] != b"\x0e":
@@ -116,22 +147,24 @@ class Bus:
         self.units: dict[int, EmulatedUnit] = {}
         self._framer = (FramerRTU if rtu else FramerSocket)(DecodePDU(is_server=True))
 
-    def answer(self, heard: bytes) -> Responder:
+    def answer(self, heard: bytes) -> Response:
         used, number, transaction, request = self._framer.decode(heard)
         if not request:
-            return Responder(used or len(heard) * (len(heard) > 260))  # no frame is longer
+            return Response(used or len(heard) * (len(heard) > 260))  # no frame is longer
         if number == 0:  # a broadcast, which gets no reply
             for each in self.units.values():
                 if not each.deaf:
                     each.execute(request)
-            return Responder(used)
+            return Response(used)
         unit = self.units.get(number)
         if unit is None and not self.rtu:
             refusal = bytes((request[0] | 0x80, NO_SUCH_UNIT))
-            return Responder(used, self._framer.encode(refusal, number, transaction))
+            return Response(used, self._framer.encode(refusal, number, transaction))
         if unit is None or unit.deaf:
-            return Responder(used)
-        return unit.deliver(used, self._framer.encode(unit.execute(request), number, transaction))
+            return Response(used)
+        error = unit.link_errors.next_request()
+        reply = bytes((request[0] | 0x80, BUSY)) if error == "busy" else unit.execute(request)
+        return unit.respond(used, self._framer.encode(reply, number, transaction), error)
 
 
 def signed(word: int) -> int:

@@ -32,6 +32,7 @@ SETTINGS = {
 }
 PHASES = ("idle", "charge", "discharge", "recharge", "done")
 FULL_SCALE = 4095
+COUNT_V, COUNT_A, COUNT_K = 0.005, 200 / 4096, 0.05
 
 
 class Oracle(EmulatedUnit):
@@ -41,27 +42,28 @@ class Oracle(EmulatedUnit):
         self.state = {name: default for name, (default, _) in SETTINGS.items()}
         self.state |= {"cut_off": False, "phase": 0, "cycles_left": 0, "run": None}
 
+    @property
+    def spare_noise_a(self) -> float:
+        return 0.06
+
+    @property
+    def has_thermometer(self) -> bool:
+        return True
+
     def registers(self, table: str) -> Mapping[int, int]:
-        state, cell, faults = self.state, self.cell, self.world.faults
-        thermistor = self._counts((self._degc + 50) / 0.05)
-        return dict(
-            enumerate(
-                [
-                    self._counts(self.voltage_v / 0.005),
-                    self._counts((cell.current_a if cell else 0.0) * 4096 / 200 + 2048) - 2048,
-                    0
-                    if "thermistor_open" in faults
-                    else FULL_SCALE
-                    if "thermistor_short" in faults
-                    else thermistor,
-                    self._charging | state["cut_off"] << 1,
-                    int("estop" in faults),
-                    state["phase"],
-                    state["cycles_left"],
-                    *(state[name] for name in SETTINGS),
-                ]
-            )
-        )
+        state, cell = self.state, self.cell
+        thermistor = self._thermistor_counts()
+        words = [
+            _counts(self.read_voltage(self.voltage_v, COUNT_V) / COUNT_V),
+            _counts(self.read_current(cell.current_a if cell else 0.0, COUNT_A) / COUNT_A + 2048) - 2048,
+            thermistor,
+            self._charging | state["cut_off"] << 1,
+            int("estop" in self.world.faults),
+            state["phase"],
+            state["cycles_left"],
+            *(state[name] for name in SETTINGS),
+        ]
+        return dict(enumerate(words))
 
     def write(self, table: str, address: int, words: Sequence[int], single: bool) -> None:
         if not FIRST_SETTING <= address <= FIRST_SETTING + len(SETTINGS) - len(words):
@@ -95,7 +97,7 @@ class Oracle(EmulatedUnit):
         elif state["load_relay"] and self.voltage_v <= disconnect_v:
             state |= {"load_relay": 0, "cut_off": True}
         self.drive()  # the chargers follow the battery's temperature
-        return self.patience(disconnect_v) if state["load_relay"] else inf
+        return self.next_look_s(disconnect_v) if state["load_relay"] else inf
 
     @property
     def _charging(self) -> bool:
@@ -105,8 +107,11 @@ class Oracle(EmulatedUnit):
     def _degc(self) -> float:
         return cell.degc if (cell := self.cell) else ROOM_DEGC
 
-    def _counts(self, counts: float) -> int:
-        return min(max(int(self.measure(counts, 1)), 0), FULL_SCALE)
+    def _thermistor_counts(self) -> int:
+        degc = self.read_thermometer(self.cell, COUNT_K)
+        if "thermistor_open" in self.world.faults:
+            return 0
+        return FULL_SCALE if "thermistor_short" in self.world.faults else _counts((degc + 50) / COUNT_K)
 
     def _start(self, number: int) -> None:
         state = self.state
@@ -135,3 +140,7 @@ class Oracle(EmulatedUnit):
         }
         if run.phase == "done":
             self.state |= {"run": None, "program": 0}
+
+
+def _counts(counts: float) -> int:
+    return min(max(round(counts), 0), FULL_SCALE)

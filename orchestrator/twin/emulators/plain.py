@@ -5,27 +5,25 @@ from collections.abc import Callable, Mapping
 from math import inf
 from typing import Any, ClassVar
 
-from orchestrator.rig.visa.options import VisaOptions
-from orchestrator.twin.emulators.emulator import Emulator
-from orchestrator.twin.emulators.ports import Responder
+from orchestrator.twin.emulators.ports import Response
+from orchestrator.twin.emulators.visa import EmulatedInstrument
 from orchestrator.twin.emulators.wiring import EmulatedSource, Flow, voltage_source
 
 NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d{1,2})?)"
 
 
-class Plain(Emulator[VisaOptions]):
+class Plain(EmulatedInstrument):
     powers_battery = True
     COMMANDS: ClassVar[Mapping[str, Callable[..., str | None]]]  # by regular expression, in capitals
     COMMANDS_END: ClassVar[bytes]
     REPLIES_END: ClassVar[bytes]
-    RS232: ClassVar[bool] = False
 
-    def answer(self, heard: bytes) -> Responder:
+    def answer(self, heard: bytes) -> Response:
         used = heard.find(self.COMMANDS_END) + 1
         if not used or self.deaf:
-            return Responder(used)
+            return Response(used)
         replies = [self._obey(part.strip()) for part in heard[:used].decode("latin-1").upper().split(";")]
-        return self.deliver(used, ",".join(filter(None, replies)).encode(), self.REPLIES_END)
+        return self.reply(used, ",".join(filter(None, replies)).encode(), self.REPLIES_END)
 
     def unknown(self) -> None:
         """Called for a command that the instrument does not have."""
@@ -45,7 +43,7 @@ class HM8143(Plain):
     """It has no error queue, and silently drops what it cannot do."""
 
     COMMANDS_END = REPLIES_END = b"\r"
-    RS232 = True
+    RS232, SPARE_NOISE = True, 0.4
 
     def power_up(self) -> None:
         self.state = dict.fromkeys(("U1", "U2", "I1", "I2"), 0.0) | {
@@ -83,21 +81,24 @@ class HM8143(Plain):
         if float(text) <= (30 if quantity == "U" else 2):
             self.state[quantity + channel] = round(float(text), 2 if quantity == "U" else 3)
 
+    def _volts(self, channel: str) -> str:
+        return f"U{channel}:{abs(self.read_voltage(self._terminals(channel)[0], 0.01, 0.1)):05.2f}V"
+
     def _amps(self, channel: str) -> str:
         if not self.state["on"]:
             return f"I{channel}: 0.000A"
-        return f"I{channel}={self.measure(self._terminals(channel)[1], 0.001, 0.3):+.3f}A"
+        return f"I{channel}={self.read_current(self._terminals(channel)[1], 0.001, 0.3):+.3f}A"
 
     def _status(self) -> str:
         modes = f"OP1 {self._mode('1')}1 {self._mode('2')}2" if self.state["on"] else "OP0 --- ---"
         return f"{modes} RM{self.state['remote']}"
 
     COMMANDS: ClassVar = {
-        r"(?:\*IDN|ID)\?": lambda self: "HAMEG Instruments,HM8143,2.45,EMULATOR",
+        r"(?:\*IDN|ID)\?": lambda self: f"HAMEG Instruments,HM8143,2.45,{self.serial}",
         r"S([UI])([12]):(\d+\.?\d*)": _set,
         r"RU([12])": lambda self, n: f"U{n}:{self.state['U' + n]:05.2f}V",
         r"RI([12])": lambda self, n: f"I{n}: {self.state['I' + n]:.3f}A",
-        r"MU([12])": lambda self, n: f"U{n}:{abs(self.measure(self._terminals(n)[0], 0.01, 0.1)):05.2f}V",
+        r"MU([12])": _volts,
         r"MI([12])": _amps,
         r"STA\??": _status,
         r"OP([01])": lambda self, on: self.state.update(on=on == "1"),
@@ -181,10 +182,10 @@ class E5270B(Plain):
         elif int(channel) == self.options.return_channel:
             true["I"] = -self.current_a
         limited = abs(true[forces] - level) > (1e-3 if forces == "V" else 1e-6) and bool(compliance)
-        value, letter = (
-            self.measure(true[quantity], 2e-5 if quantity == "V" else 1e-7, 2),
-            chr(64 + int(channel)),
-        )
+        step, letter = 2e-5 if quantity == "V" else 1e-7, chr(64 + int(channel))
+        meter = self.read_voltage if quantity == "V" else self.read_current
+        on_battery = int(channel) == (self.options.channel or 1)
+        value = meter(true[quantity], step, 2) if on_battery else self.convert(true[quantity], step, 2)
         if self.state["format"] == 21:
             return f"{8 * limited:03d}{letter}{quantity}{_engineering(value, 13)}"
         return f"{'C' if limited else 'N'}{letter}{quantity}{_engineering(value, 12)}"
@@ -194,7 +195,7 @@ class E5270B(Plain):
         return ",".join(map(str, [*codes, 0, 0, 0, 0][:4]))
 
     COMMANDS: ClassVar = {
-        r"\*IDN\?": lambda self: "Agilent Technologies,E5270B,EMULATOR,B.01.08",
+        r"\*IDN\?": lambda self: f"Agilent Technologies,E5270B,{self.serial},B.01.08",
         r"\*RST": lambda self: self.power_up(),
         r"\*OPC\?": lambda self: "1",
         r"UNT\?": lambda self: ";".join(["E5281B,0"] * 8),

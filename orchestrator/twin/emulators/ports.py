@@ -18,13 +18,14 @@ MAX_REQUEST = 32_000_000  # bytes; a little more than the DAQ's largest pattern
 log = logging.getLogger(__name__)
 
 
-class Responder(NamedTuple):
+class Response(NamedTuple):
     used: int  # bytes of the request; 0 while it is incomplete
     reply: bytes = b""
-    late_s: float = 0.0
+    late_s: float = 0.0  # of real time
+    withheld: bool = False  # until the client gives up waiting and sends its next request
 
 
-Dialect = Callable[[bytes], Responder]  # answers the first request in what has arrived
+Dialect = Callable[[bytes], Response]  # answers the first request in what has arrived
 
 
 class Hub:
@@ -37,9 +38,9 @@ class Hub:
         self.after_requests = after_requests
         self.ports: list[Port] = []
         self._terminals: set[EmulatedLink] = set()
-        self._bell, self._rope = socket.socketpair()
+        self._wake_reader, self._wake_writer = socket.socketpair()
         self._open = True
-        self.selector.register(self._bell, selectors.EVENT_READ, lambda: None)
+        self.selector.register(self._wake_reader, selectors.EVENT_READ, lambda: None)
         self._thread = threading.Thread(target=self._serve, name="emulators", daemon=True)
         self._thread.start()
 
@@ -74,10 +75,10 @@ class Hub:
             self._open = False
             for port in self.ports:
                 port.close()
-        self._rope.close()
+        self._wake_writer.close()
         self._thread.join()
         self.selector.close()
-        self._bell.close()
+        self._wake_reader.close()
 
     def _serve(self) -> None:
         while self._open:
@@ -95,6 +96,7 @@ class EmulatedLink:
         self.port, self.hub, self.fd, self.peer = port, port.hub, fd, peer
         self._heard = b""
         self._unsent = bytearray()
+        self._withheld = b""
         self._late: threading.Timer | None = None
         self._backed_up = False
         os.set_blocking(fd, False)
@@ -136,7 +138,8 @@ class EmulatedLink:
     def _answer(self) -> None:
         while self._heard and (answer := self.port.dialect(self._heard)).used:
             self._heard = self._heard[answer.used :]
-            self._unsent += answer.reply
+            self._unsent += self._withheld + (b"" if answer.withheld else answer.reply)
+            self._withheld = answer.reply if answer.withheld else b""
             self.hub.after_requests()
             if answer.late_s and not self._late:
                 self._late = threading.Timer(answer.late_s, self._release)

@@ -28,11 +28,14 @@ _AsWritten.add_multi_representer(
 )
 
 
-def rig_text(rig: RigFile, ports: Mapping[str, Port], speed: float) -> str:
+def rig_text(rig: RigFile, ports: Mapping[str, Port], speed: float, timeout_s: float | None) -> str:
     """Comments are left out, since one may hold an address."""
     layout = _folded(rig.document.root.value, "speed")
     entries = zip(rig.devices, layout["devices"].values(), strict=True)
     layout["devices"] = {name: _entry(rig, name, written, ports[name]) for name, written in entries}
+    if timeout_s is not None:
+        for entry in layout["devices"].values():
+            entry.get("modbus", entry)["timeout"] = f"{timeout_s:g} s"
     if speed != 1:
         layout["speed"] = speed
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()

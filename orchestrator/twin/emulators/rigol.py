@@ -27,7 +27,7 @@ class DL3021(Scpi):
 
     powers_battery = True
     stray_zero = False  # set it to follow each reading with a line "0", as one real unit did
-    IDENTITY = "RIGOL TECHNOLOGIES,DL3021,EMULATOR,00.01.05.00.01"
+    IDENTITY = "RIGOL TECHNOLOGIES,DL3021,{},00.01.05.00.01"
     NO_ERROR, NUMBER = '0,"No error"', "{:.6f}"
     MOST_W = 200.0
     SETTINGS: ClassVar = {
@@ -82,7 +82,7 @@ class DL3021(Scpi):
         left_s = [inf]
         if state["mode"] == "BATT":
             if state["stops_on_v"]:
-                left_s.append(self.patience(state["stop_v"]) if voltage_v > state["stop_v"] else 0)
+                left_s.append(self.next_look_s(state["stop_v"]) if voltage_v > state["stop_v"] else 0)
             if state["stops_on_mah"]:
                 left_s.append((state["stop_mah"] - state["mah"]) * 3.6 / max(current_a, 1e-9))
             if state["stops_on_s"]:
@@ -110,8 +110,8 @@ class DL3021(Scpi):
     def _reading(self, index: int) -> str:
         """Refreshed once a second, and when the input is switched. Discharge is positive."""
         if self.state["reading"][0] != (second := int(self.world.now_s + 1e-6)):
-            current_a = abs(self.measure(self.current_a, 1e-4, 2))
-            self.state["reading"] = [second, self.measure(self.voltage_v, 1e-4, 3), current_a]
+            current_a = -self.read_current(self.current_a, 1e-4, 2) + 0.0
+            self.state["reading"] = [second, self.read_voltage(self.voltage_v, 1e-4, 3), current_a]
         return self.show(self.state["reading"][index]) + "\n0" * self.stray_zero
 
 
@@ -131,7 +131,7 @@ class DP832(Scpi):
     """The battery is on one channel, and the others are open. It cannot sink."""
 
     powers_battery = True
-    IDENTITY = "RIGOL TECHNOLOGIES,DP832,EMULATOR,00.01.14"
+    IDENTITY = "RIGOL TECHNOLOGIES,DP832,{},00.01.14"
     NO_ERROR, NUMBER = '0,"No error"', "{:.3f}"
     SETTINGS: ClassVar = {
         "selected": Setting("INSTrument:NSELect", 1, lambda text: int(span(1, 2, 3)(text))),
@@ -204,7 +204,8 @@ class DP832(Scpi):
 
     @command("MEASure:ALL[:DC]?")
     def _all(self, channel: str = "") -> str:
-        volts, amps = (abs(self.measure(each, 1e-4, 3)) for each in self._terminals(self._named(channel)))
+        volts, amps = self._terminals(self._named(channel))
+        volts, amps = self.read_voltage(volts, 1e-4, 3), self.read_current(amps, 1e-4, 3)
         return f"{volts:.4f},{amps:.4f},{volts * amps:.3f}"
 
     @command("MEASure[:VOLTage][:DC]?")

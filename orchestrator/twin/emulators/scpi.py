@@ -6,9 +6,8 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import cache, lru_cache
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
-from orchestrator.rig.visa.options import VisaOptions
-from orchestrator.twin.emulators.emulator import Emulator
-from orchestrator.twin.emulators.ports import Responder
+from orchestrator.twin.emulators.ports import Response
+from orchestrator.twin.emulators.visa import EmulatedInstrument
 
 UNDEFINED_HEADER = -113, "Undefined header"
 DATA_TYPE = -104, "Data type error"
@@ -112,17 +111,20 @@ def _pattern(header: str) -> re.Pattern[str]:
     return re.compile("".join(parts) + r"\?" * header.endswith("?"), re.IGNORECASE)
 
 
-class Scpi(Emulator[VisaOptions]):
-    IDENTITY: ClassVar[str]
+class Scpi(EmulatedInstrument):
+    IDENTITY: ClassVar[str]  # with a place for its serial number
     SETTINGS: ClassVar[Mapping[str, Setting]] = {}
     NO_ERROR: ClassVar[str] = '+0,"No error"'
     NUMBER: ClassVar[str] = "{:+.8E}"
-    RS232: ClassVar[bool] = False  # it has a serial port, on which its replies end in CR LF
 
     def power_up(self) -> None:
         self.state = {name: each.default for name, each in self.SETTINGS.items()} | {"errors": []}
 
-    def answer(self, heard: bytes) -> Responder:
+    @property
+    def identity(self) -> str:
+        return self.IDENTITY.format(self.serial)
+
+    def answer(self, heard: bytes) -> Response:
         end, block = heard.find(b"\n"), None
         text = heard[:end]
         if found := _BLOCK.search(heard, 0, end if end >= 0 else 200):
@@ -131,12 +133,12 @@ class Scpi(Emulator[VisaOptions]):
                 text, block = heard[: found.start()], heard[start : start + int(count)]
                 end = heard.find(b"\n", start + int(count))
         if end < 0:
-            return Responder(0)
+            return Response(0)
         if self.deaf:
-            return Responder(end + 1)
+            return Response(end + 1)
         reply = b";".join(self._obey(text.decode("latin-1"), block))
         ending = b"\r\n" if self.RS232 and self.on_serial else b"\n"
-        return self.deliver(end + 1, reply, ending)
+        return self.reply(end + 1, reply, ending)
 
     def show(self, value: object) -> str:
         if isinstance(value, float):
@@ -182,7 +184,7 @@ class Scpi(Emulator[VisaOptions]):
 
     @command("*IDN?")
     def _identity(self) -> str:
-        return self.IDENTITY
+        return self.identity
 
     @command("*RST")
     def _reset(self) -> None:
@@ -223,6 +225,12 @@ def _table(model: type[Scpi]) -> list[ScpiCommand]:
         table.append(ScpiCommand(setting.header + "?", Scpi.recall, (name,), range(1)))
         table.append(ScpiCommand(setting.header, Scpi.store, (name,), range(1, 2)))
     return table
+
+
+def knows(model: type[Scpi], line: str) -> bool:
+    """Whether the model has every command of this line."""
+    headers = [":" + part.split()[0].lstrip(":") for part in line.split(";") if part.strip()]
+    return all(any(_pattern(each.header).fullmatch(header) for each in _table(model)) for header in headers)
 
 
 @lru_cache(maxsize=4096)

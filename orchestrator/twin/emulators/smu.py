@@ -44,7 +44,7 @@ class Keithley2460(Scpi):
     """`state["relay_cycles"]` counts the openings of its output relay, which wears."""
 
     powers_battery = True
-    IDENTITY = "KEITHLEY INSTRUMENTS,MODEL 2460,EMULATOR,1.7.16a"
+    IDENTITY = "KEITHLEY INSTRUMENTS,MODEL 2460,{},1.7.16a"
     NO_ERROR, NUMBER = '0,"No error;0;0 0"', "{:.6E}"
     SETTINGS: ClassVar = {
         "language": Setting("*LANG", "SCPI", word("SCPI", "TSP")),
@@ -115,7 +115,8 @@ class Keithley2460(Scpi):
             value = self.state["VOLT level"]
         scale = self._present_range(key, value)
         overflows = key != self.state["source"] and abs(value) > scale * OVERRANGE
-        return inf if overflows else self.measure(value, scale * 1e-6, 2)
+        meter = self.read_current if key == "CURR" else self.read_voltage
+        return inf if overflows else meter(value, scale * 1e-6, 2)
 
     @command("MEASure:{VOLTage|CURRent}[:DC]?")
     def _measure(self, key: str) -> float:
@@ -146,7 +147,7 @@ class HP66332A(Scpi):
     """The rig file's `features: [relay]` fits option 760."""
 
     powers_battery = True
-    IDENTITY = "HEWLETT-PACKARD,66332A,EMULATOR,A.01.03"
+    IDENTITY = "HEWLETT-PACKARD,66332A,{},A.01.03"
     NUMBER, RS232 = "{:.5E}", True
     LEAK_OFF_A, LEAK_ON_A = 0.015, 0.001  # off, and on at 0 A; its own meter shows neither
     STEPS: ClassVar = {"volts": 0.005, "amps": 0.00132}
@@ -206,7 +207,7 @@ class HP66332A(Scpi):
 
     @command("MEASure[:SCALar]:VOLTage[:DC]?")
     def _volts(self) -> float:
-        return self.measure(self._terminal_v, 1e-4, 3)
+        return self.read_voltage(self._terminal_v, 1e-4, 3)
 
     @command("MEASure[:SCALar]:CURRent[:DC]?")
     def _amps(self) -> float:
@@ -214,7 +215,7 @@ class HP66332A(Scpi):
         return (
             9.91e37
             if abs(self.current_a) > scale * OVERRANGE
-            else self.measure(self.current_a, scale * 2e-5, 2)
+            else self.read_current(self.current_a, scale * 2e-5, 2)
         )
 
     @command("STATus:OPERation:CONDition?")

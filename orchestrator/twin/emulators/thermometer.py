@@ -15,6 +15,7 @@ from orchestrator.twin.emulators.scpi import (
 )
 
 OVERLOAD = 9.9e37
+STEP_K, NOISE = 0.001, 10  # the noise is in steps
 # After *RST and after CONF: the junction is taken to be at 0 °C, and an open thermocouple is not looked for.
 FRESH = {"sensor": None, "TEMP": "C", "TYPE": "FIX", "CHEC": False, "UPP": 0.0}
 PARSERS = {
@@ -33,12 +34,16 @@ HEADERS = (
 
 
 class Keysight34970A(Scpi):
-    IDENTITY = "HEWLETT-PACKARD,34970A,EMULATOR,13-2-2"
+    IDENTITY = "HEWLETT-PACKARD,34970A,{},13-2-2"
     RS232 = True
 
     def power_up(self) -> None:
         super().power_up()
         self.state["scan"] = []
+
+    @property
+    def has_thermometer(self) -> bool:
+        return self.options.battery is not None
 
     def _input(self, channel: int) -> dict[str, Any]:
         settings: dict[str, Any] = self.state.setdefault(str(channel), dict(FRESH))
@@ -76,28 +81,24 @@ class Keysight34970A(Scpi):
         return ",".join(self.show(self._reading(channel)) for channel in self.state["scan"])
 
     def _reading(self, channel: int) -> float:
-        settings, degc = self._input(channel), self._true_degc(channel)
+        settings, degc = self._input(channel), self._probe_degc(channel)
         if settings["sensor"] is None:
-            return self.measure(0, 1e-6, 5)  # volts
+            return self.convert(0, 1e-6, 5)  # volts
         if settings["sensor"].startswith("TC"):
             if degc == OVERLOAD and settings["CHEC"]:
                 return degc
-            # With no voltage across it, the input reads as its junction.
-            degc = (ROOM_DEGC if abs(degc) == OVERLOAD else degc) - ROOM_DEGC * (settings["TYPE"] == "FIX")
+            if abs(degc) == OVERLOAD:  # with no voltage across it, the input reads as its junction
+                degc = self.convert(ROOM_DEGC, STEP_K, NOISE)
+            degc -= ROOM_DEGC * (settings["TYPE"] == "FIX")
         elif abs(degc) == OVERLOAD:
             return degc
-        degc = self.measure(degc, 0.001, 10)
         return {"C": degc, "F": degc * 1.8 + 32, "K": degc + 273.15}[settings["TEMP"]]
 
-    def _true_degc(self, channel: int) -> float:
-        battery, chamber, cell, faults = (
-            self.options.battery,
-            self.options.chamber,
-            self.cell,
-            self.world.faults,
-        )
+    def _probe_degc(self, channel: int) -> float:
+        battery, chamber = self.options.battery, self.options.chamber
+        cell, faults = self.cell, self.world.faults
         if cell and chamber and channel == chamber.channel:
-            return cell.chamber.degc
+            return self.convert(cell.chamber.degc, STEP_K, NOISE)
         if cell and battery and channel == battery.channel and "thermistor_open" not in faults:
-            return -OVERLOAD if "thermistor_short" in faults else cell.degc
+            return -OVERLOAD if "thermistor_short" in faults else self.read_thermometer(cell, STEP_K, NOISE)
         return OVERLOAD

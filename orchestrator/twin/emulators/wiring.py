@@ -8,6 +8,7 @@ from typing import NamedTuple
 from orchestrator.rig.file import RigFile
 from orchestrator.rig.modbus.options import ModbusOptions
 from orchestrator.twin.cell import Cell
+from orchestrator.twin.faults import OPEN_CIRCUIT
 from orchestrator.twin.world import World
 
 
@@ -16,6 +17,7 @@ class Flow(NamedTuple):
 
     current_a: float
     limit_v: float
+    lead_ohm: float = 0.0  # between a charger and the battery, if it has no remote sense
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,8 @@ class EmulatedWiring:
             for name in channel.devices:
                 self.channels[name].append(channel.name)
         self.changed = set(self.cells)  # channels whose sources or heater may have changed
+        self.first_voltmeters: set[str] = set()  # the devices that give a channel its main readings
+        self.first_thermometers: set[str] = set()
         self._layout = {channel.name: channel for channel in rig.channels}
         self._offered: dict[str, Mapping[str, EmulatedSource]] = {name: {} for name in rig.devices}
         self._closed: dict[str, set[str]] = {}  # by relay module
@@ -109,7 +113,7 @@ class EmulatedWiring:
         cell, before, faults = self.cells[channel], self._on[channel], self.world.faults
         now: dict[str, EmulatedSource] = {}
         for device in self._layout[channel].devices:
-            if "relay_dead" not in faults and self._reaches(device, channel):
+            if not OPEN_CIRCUIT & faults and self._reaches(device, channel):
                 now |= self._offered[device]
         if "relay_welded" not in faults:
             self._welded.pop(channel, None)
@@ -130,9 +134,9 @@ class EmulatedWiring:
 def _attach(cell: Cell, name: str, source: EmulatedSource) -> None:
     if pattern := source.pattern:
         cell.play(name, pattern.levels_a, pattern.rate_hz, pattern.ceiling_v)
-    for terminal, (current_a, limit_v) in zip(_terminals(name, source), source.flows, strict=False):
-        if current_a:
-            cell.connect(terminal, current_a, ceiling_v=limit_v, floor_v=limit_v)
+    for terminal, flow in zip(_terminals(name, source), source.flows, strict=False):
+        if flow.current_a:
+            cell.connect(terminal, flow.current_a, flow.limit_v, flow.limit_v, flow.lead_ohm)
 
 
 def _terminals(name: str, source: EmulatedSource | None) -> list[str]:

@@ -4,7 +4,7 @@ import re
 import pytest
 from pytest import approx
 
-from orchestrator.twin.emulators.lab import INSTRUMENTS
+from orchestrator.twin.emulators.models import INSTRUMENTS
 from tests.twin.emulators.clients import SMALL, Wire, address, one_device
 
 ENDINGS = {"hameg-hm8143": b"\r", "agilent-e5270b": b"\r\n"}

@@ -8,7 +8,7 @@ from random import Random
 
 import pytest
 
-from orchestrator.twin.emulators.lab import INSTRUMENTS, UNITS
+from orchestrator.twin.emulators.models import INSTRUMENTS, UNITS
 from orchestrator.twin.emulators.scpi import Scpi, _table
 from tests.twin.emulators.clients import Modbus, Wire, one_device
 
