@@ -37,7 +37,9 @@ class MappedUnit(EmulatedUnit):
     @cached_property
     def _chargers(self) -> dict[str, Charger]:
         supplies = self.map.supplies.items()
-        return {name: Charger(self.flaws, self.world, each.max_current) for name, each in supplies if each.ceiling}
+        return {
+            name: Charger(self.flaws, self.world, each.max_current) for name, each in supplies if each.ceiling
+        }
 
     def power_up(self) -> None:
         self.powers_battery = bool(self.map.supplies)

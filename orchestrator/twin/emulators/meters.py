@@ -72,7 +72,7 @@ class Meters:
         if held and 0 <= age_s < self._flaws.meter_lag_s:
             value = held.value
         else:
-            value, age_s = convert(self._with_errors(quantity, name, true)), 0.0
+            value, age_s = self._sample(quantity, name, true, convert), 0.0
         self._held[name] = HeldReading(value, age_s, now_s)
         self._until_wild -= 1
         if self._until_wild > 0:
@@ -80,13 +80,14 @@ class Meters:
         self._until_wild = self._calm_readings()
         return self._random.choice(self._errors[quantity].wild)
 
-    def _with_errors(self, quantity: Quantity, name: str, true: float) -> float:
+    def _sample(self, quantity: Quantity, name: str, true: float, convert: Callable[[float], float]) -> float:
         noise, step, _ = self._errors[quantity]
         if quantity == "temperature" and name not in self._offsets:
             self._offsets[name] = self._random.uniform(-1, 1) * self._flaws.thermometer_offset_k
         value = true + self._offsets.get(name, 0.0)
         if noise:
             value += noise * min(max(self._random.gauss(), -PEAK), PEAK)
+        value = convert(value)
         return round(value / step) * step if step else value
 
     def _calm_readings(self) -> float:

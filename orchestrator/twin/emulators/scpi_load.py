@@ -26,7 +26,12 @@ class ScpiLoad(Scpi):
         """Whether this is the profile of a load, and has only commands that the emulator knows."""
         if not isinstance(profile, SourceProfile) or profile.does != "discharge":
             return False
-        lines = [text for _, _, commands in profile.sections() for each in commands for text in (each.send, each.ask)]
+        lines = [
+            text
+            for _, _, commands in profile.sections()
+            for each in commands
+            for text in (each.send, each.ask)
+        ]
         return all(knows(cls, line) for line in (*lines, profile.identify, profile.errors) if line)
 
     @property

@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 from orchestrator.errors import BadInput
-from orchestrator.rig.file import load_rig, parse_rig
+from orchestrator.rig.file import PROFILES, load_rig, parse_rig
 from orchestrator.twin.emulators.lab import Lab
 from orchestrator.twin.faults import Fault
 from tests.twin.emulators.clients import BATTERY, Modbus, Wire, address, one_device
@@ -62,7 +62,7 @@ def test_the_rig_text_keeps_odd_spellings_and_finds_own_profiles_from_anywhere(t
 
 
 def test_a_users_own_visa_profile_is_refused_and_nothing_is_left_running(tmp_path):
-    (tmp_path / "own.yaml").write_text("kind: source")
+    (tmp_path / "own.yaml").write_text((PROFILES / "rigol-dp832.yaml").read_text())
     text = "station: s\ndevices:\n  psu: {profile: own.yaml, visa: x}\nchannels: [{name: a, devices: [psu]}]"
     threads = set(threading.enumerate())
     with pytest.raises(BadInput, match=r"rig\.yaml:3: `psu` has no emulator"):
