@@ -46,8 +46,12 @@ class Fit:
 
     @property
     def determined(self) -> dict[str, float]:
-        """Those that can be trended."""
+        """Those that are sure to 5 %."""
         return {name: each.value for name, each in self.parameters.items() if each.determined}
+
+    def within(self, share: float) -> dict[str, Parameter]:
+        """Those whose standard error is under this share of their value."""
+        return {name: each for name, each in self.parameters.items() if each.stderr < share * each.value}
 
 
 @dataclass(frozen=True, eq=False)

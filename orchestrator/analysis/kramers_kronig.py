@@ -17,6 +17,7 @@ PAIRS_PER_DECADE = 4
 FEWEST_POINTS = 12
 TOLERATED = 0.003  # distortion
 CHANCE = 1e-4  # that noise alone looks like distortion
+TOO_NOISY = 0.05  # noise beyond this hides the distortion that a drifting battery causes
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Consistency:
     noise: float
     distortion: float
     passed: bool
+    verdict: str  # "passed", "failed" or "too_noisy"
 
 
 def kramers_kronig(spectrum: Spectrum) -> Consistency | None:
@@ -52,5 +54,9 @@ def kramers_kronig(spectrum: Spectrum) -> Consistency | None:
     distortion = math.sqrt(max(gained - rank * variance, 0.0) / points)
     coarseness = math.exp(-(math.pi**2) * (pairs - 1) / (2 * math.log(corners[1] / corners[0])))
     tolerated = TOLERATED + coarseness  # a sparse chain has an error of its own
-    failed = distortion > tolerated and fdtrc(rank, freedom, gained / rank / variance) < CHANCE
-    return Consistency(math.sqrt(bound / points), math.sqrt(2 * variance), distortion, not failed)
+    residual, noise = math.sqrt(bound / points), math.sqrt(2 * variance)
+    if distortion > tolerated and fdtrc(rank, freedom, gained / rank / variance) < CHANCE:
+        verdict = "failed"
+    else:
+        verdict = "too_noisy" if max(noise, residual) > TOO_NOISY else "passed"
+    return Consistency(residual, noise, distortion, verdict == "passed", verdict)

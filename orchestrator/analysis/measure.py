@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from orchestrator.analysis.kramers_kronig import kramers_kronig
 from orchestrator.analysis.prbs import measure_prbs
 from orchestrator.analysis.pulse import measure_pulse, measure_two_pulse
 from orchestrator.analysis.sines import measure_sines
@@ -47,6 +48,17 @@ def measure(kind: str, captures: Sequence[Capture]) -> Measurement:
             values["battery_degc"] = degc[np.isfinite(degc)].mean()
     finite = {name: float(value) for name, value in values.items() if math.isfinite(value)}
     return Measurement(found.mode, found.spectrum, finite, tuple(sorted(flags)))
+
+
+def checked(found: Measurement) -> Measurement:
+    """With a flag if the spectrum fails the Kramers-Kronig check, or is too noisy for it."""
+    check = found.spectrum and kramers_kronig(found.spectrum)
+    if not check or check.passed:
+        return found
+    if check.verdict == "too_noisy" and "nonlinear" in found.flags:  # that explains the scatter
+        return found
+    flag = "kramers_kronig" if check.verdict == "failed" else "noisy"
+    return replace(found, flags=tuple(sorted({*found.flags, flag})))
 
 
 def _subject(capture: Capture) -> Hashable:

@@ -129,3 +129,15 @@ def worst_error(spectrum, truth):
     """In per cent of the modulus, and in degrees."""
     quotient = spectrum.impedance_ohm / truth
     return 100 * abs(abs(quotient) - 1).max(), abs(np.angle(quotient, deg=True)).max()
+
+
+def steady_prbs(clock_hz, circuit=AGING[0], henry=0.0, bits=6, hum=(0, 0), seed=0):
+    """Four periods of ±4 A in the steady state, 16 samples a bit, with 0.1 mV of noise. `hum` is (Hz, V)."""
+    rng, shape = np.random.default_rng(seed), Prbs(bits, clock_hz, -4, 4, 4)
+    current = np.repeat(np.tile(shape.levels(), shape.periods), 16).astype(float)
+    time = np.arange(len(current)) / (16 * clock_hz)
+    hz = np.fft.rfftfreq(len(time), time[1])[1:]
+    ohm = true_impedance(circuit, hz) + 2j * np.pi * hz * henry * (hz < clock_hz)
+    voltage = np.fft.irfft(np.fft.rfft(current) * np.append(0, ohm), len(time))
+    voltage += hum[1] * np.sin(2 * np.pi * (hum[0] * time + rng.uniform()))
+    return Capture(shape, time, rng.normal(12.6 + voltage, 1e-4), current)

@@ -22,7 +22,7 @@ DISTORTED = {
 }
 
 
-@pytest.mark.parametrize("noise", [0, 0.003, 0.05])
+@pytest.mark.parametrize("noise", [0, 0.003, 0.01])
 @pytest.mark.parametrize("frequency", [BAND_HZ, SWEEP_HZ], ids=["prbs", "sweep"])
 def test_noise_alone_passes(frequency, noise):
     rng = np.random.default_rng(0)
@@ -35,7 +35,7 @@ def test_noise_alone_passes(frequency, noise):
 @pytest.mark.parametrize("fault", DISTORTED)
 def test_distortion_fails_though_it_is_smaller_than_noise_that_passes(fault):
     check = kramers_kronig(noisy(DISTORTED[fault], np.random.default_rng(0)))
-    assert not check.passed
+    assert (check.passed, check.verdict) == (False, "failed")
     assert check.residual < 0.05 or "negated" in fault
 
 
@@ -50,6 +50,15 @@ def test_real_spectra_pass(shared, name):
     check = kramers_kronig(real_spectrum(shared, name))
     assert check.passed
     assert check.residual < 0.005
+
+
+@pytest.mark.parametrize("noise", [0.07, 0.2, 1])
+@pytest.mark.parametrize("frequency", [BAND_HZ, SWEEP_HZ], ids=["prbs", "sweep"])
+def test_noise_that_could_hide_distortion_neither_passes_nor_fails(frequency, noise):
+    rng = np.random.default_rng(0)
+    for circuit in AGING:
+        check = kramers_kronig(noisy(true_impedance(circuit, frequency), rng, noise, frequency))
+        assert (check.passed, check.verdict) == (False, "too_noisy")
 
 
 def test_too_few_points_give_no_verdict():

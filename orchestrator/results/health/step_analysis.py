@@ -10,19 +10,19 @@ from typing import Any
 from sqlalchemy import Connection, Engine, func, select
 from sqlalchemy.exc import IntegrityError, SQLAlchemyError
 
+from orchestrator.analysis.aging import GENERAL_CIRCUITS, GOOD_FIT
 from orchestrator.analysis.circuits import PUBLISHED, parse
 from orchestrator.analysis.fit import Fit, fit
-from orchestrator.analysis.kramers_kronig import kramers_kronig
-from orchestrator.analysis.measure import measure
-from orchestrator.analysis.spectrum import Measurement
+from orchestrator.analysis.measure import checked, measure
+from orchestrator.analysis.spectrum import Measurement, Spectrum
 from orchestrator.errors import BadInput
 from orchestrator.model.program import Battery
 from orchestrator.results.formatting import figures, flagged, group_name
 from orchestrator.results.health.bulk_capacitance import cb_f, rd_ohm
-from orchestrator.results.health.trends import find_onset, reference_trend
+from orchestrator.results.health.trends import TrendOnset, find_onset, onset_sentence, read_trend
 from orchestrator.results.queries.groups import split
 from orchestrator.results.queries.history import Record, read_steps, snapshot
-from orchestrator.results.queries.measurements import read_measured
+from orchestrator.results.queries.measurements import read_measured, read_spectra
 from orchestrator.results.queries.samples import before_step
 from orchestrator.store.campaigns import program_of
 from orchestrator.store.captures import read_captures
@@ -32,22 +32,26 @@ from orchestrator.store.tables import IN_HAND, captures, events, fits, measureme
 log = logging.getLogger(__name__)
 
 CONSTANT_PHASE = "R0-CPE0"
+BUILT_IN = (*PUBLISHED, CONSTANT_PHASE, *GENERAL_CIRCUITS)
+ONSET_EVENTS = ("onset_suspected", "onset", "onset_withdrawn")
 
 
 def analyse_pending(engine: Engine, run_id: int) -> int:
     """Analyse the steps that have ended since the last call, and say how many. Finding none is one query."""
     last = select(func.coalesce(func.max(measurements.c.step), 0)).where(measurements.c.run == run_id)
-    return _analyse_after(engine, run_id, last.scalar_subquery(), redo=False)
+    return _analyse_after(engine, run_id, last.scalar_subquery(), own=None)
 
 
 def reanalyse(engine: Engine, run_id: int, circuits: Sequence[str] = ()) -> int:
     """Analyse every step again, with these circuits too, replacing one at a time. No event is repeated."""
     for circuit in circuits:
         parse(circuit)  # a mistake is refused before anything is replaced
-    return _analyse_after(engine, run_id, 0, redo=True, own=["".join(each.split()) for each in circuits])
+    return _analyse_after(engine, run_id, 0, own=["".join(each.split()) for each in circuits])
 
 
-def _analyse_after(engine: Engine, run_id: int, after: Any, redo: bool, own: Sequence[str] = ()) -> int:
+def _analyse_after(engine: Engine, run_id: int, after: Any, own: Sequence[str] | None) -> int:
+    """`own` is the user's circuits. With None, nothing is redone and those of earlier steps are kept on."""
+    redo = own is not None
     captured = select(captures.c.step).where(captures.c.run == run_id, captures.c.step > after)
     query = select(steps).where(
         steps.c.run == run_id, steps.c.step.in_(captured), steps.c.ended_by.not_in(IN_HAND)
@@ -56,6 +60,9 @@ def _analyse_after(engine: Engine, run_id: int, after: Any, redo: bool, own: Seq
         if not (pending := connection.execute(query.order_by(steps.c.step)).all()):
             return 0
         run, battery = find_run(connection, str(run_id)), program_of(connection, run_id).battery
+        if own is None:
+            earlier = select(fits.c.model).where(fits.c.run == run_id, fits.c.model.not_in(BUILT_IN))
+            own = connection.scalars(earlier.distinct()).all()
     done = 0
     for step in pending:
         found, fitted = _analyse(engine, run, battery, step, own)
@@ -76,18 +83,16 @@ def _analyse(
             raw = read_captures(connection, run.id, step.step)
             before = before_step(connection, run, step.step)
             held = _held(connection, run, battery, step.step)
-        found = measure(step.kind, raw)
+            extra = [*own, *_general_before(connection, run, step)]
+        found = checked(measure(step.kind, raw))
         if before and before.battery_degc is not None and math.isfinite(before.battery_degc):
             found.values.setdefault("battery_degc", before.battery_degc)  # a DAQ records none
         if (spectrum := found.spectrum) is None:
             return found, {}
-        if (consistency := kramers_kronig(spectrum)) and not consistency.passed:
-            found = replace(found, flags=(*found.flags, "kramers_kronig"))
-        fitted = {}
-        for circuit in (*_circuits(battery, found.mode), *own):
-            with suppress(BadInput):  # too few frequencies for this circuit
-                fitted[circuit] = fit(spectrum, circuit, held)
-        return found, fitted
+        fitted = _fits(spectrum, _circuits(battery, found.mode), held)
+        if fitted and min(each.residual for each in fitted.values()) > GOOD_FIT:
+            extra += GENERAL_CIRCUITS
+        return found, fitted | _fits(spectrum, extra, held)
     except SQLAlchemyError:
         raise  # the database's trouble, not the step's: the next call tries again
     except Exception as error:  # the captures stay, so a later release can do better
@@ -95,16 +100,33 @@ def _analyse(
         return replace(found, flags=(*found.flags, "analysis_failed")), {}
 
 
+def _general_before(connection: Connection, run: Run, step: Record) -> Sequence[str]:
+    """The general circuits that an earlier step of this label needed. Its trend may be following one."""
+    alike = select(steps.c.step).where(
+        steps.c.run == run.id, steps.c.label == step.label, steps.c.step < step.step
+    )
+    query = select(fits.c.model).where(fits.c.run == run.id, fits.c.step.in_(alike))
+    return connection.scalars(query.where(fits.c.model.in_(GENERAL_CIRCUITS)).distinct()).all()
+
+
+def _fits(spectrum: Spectrum, circuits: Sequence[str], held: dict[str, float]) -> dict[str, Fit]:
+    fitted = {}
+    for circuit in dict.fromkeys(circuits):
+        with suppress(BadInput):  # too few frequencies for this circuit
+            fitted[circuit] = fit(spectrum, circuit, held)
+    return fitted
+
+
 def _circuits(battery: Battery, mode: str) -> tuple[str, ...]:
     if mode != "sine":
         return tuple(PUBLISHED)
-    return (CONSTANT_PHASE,) if battery.chemistry == "lithium-ion" else (*PUBLISHED, CONSTANT_PHASE)
+    return (CONSTANT_PHASE,) if battery.is_lithium else (*PUBLISHED, CONSTANT_PHASE)
 
 
 def _held(connection: Connection, run: Run, battery: Battery, step: int) -> dict[str, float]:
-    """Rd and Cb, by the last unflagged capacity check before the step, or else the rated capacity."""
+    """Rd and Cb, by the last valid, unflagged capacity check before the step, or else the rated capacity."""
     checks = select(steps).where(steps.c.run == run.id, steps.c.step < step)
-    checks = checks.where(steps.c.capacity_ah > 0, steps.c.flags == "")
+    checks = checks.where(steps.c.capacity_ah > 0, steps.c.flags == "", steps.c.valid)
     check = connection.execute(checks.order_by(steps.c.step.desc()).limit(1)).first()
     capacity_ah = check.capacity_ah if check else battery.capacity_ah
     return {
@@ -116,10 +138,10 @@ def _held(connection: Connection, run: Run, battery: Battery, step: int) -> dict
 def _store(
     connection: Connection, run: Run, step: Record, found: Measurement, fitted: dict[str, Fit], redo: bool
 ) -> None:
-    key, told = {"run": run.id, "step": step.step}, False
+    key, announced = {"run": run.id, "step": step.step}, False
     if redo:
         for table in (fits, spectra, measurements):
-            told = bool(connection.execute(table.delete().filter_by(**key)).rowcount)
+            announced = bool(connection.execute(table.delete().filter_by(**key)).rowcount)
     flags = sorted({*found.flags, *step.flags.split()})
     connection.execute(
         measurements.insert(),
@@ -139,7 +161,7 @@ def _store(
         for name, parameter in each.parameters.items()
     ]:
         connection.execute(fits.insert(), rows)
-    if not told:
+    if not announced:
         what = " ".join(filter(None, (step.label, step.kind, found.mode * (step.kind == "prbs"))))
         words = f"{what}: {figures(found.values) or 'no result'}{flagged(flags)}"
         about = {"step": step.step, "counters": step.counters, "label": step.label, "mode": found.mode}
@@ -148,21 +170,40 @@ def _store(
 
 
 def _announce_onset(engine: Engine, run: Run, battery: Battery) -> None:
-    announced = select(events.c.id).filter_by(run=run.id, kind="onset")
+    """Add an event whenever the verdict changes: an onset is suspected, confirmed or withdrawn."""
     with snapshot(engine) as connection:
-        if connection.scalar(announced):
-            return
         ended = [each for each in read_steps(connection, run.id, battery) if each.ended]
-        onset = find_onset(reference_trend(split(ended, read_measured(connection, run.id, ended))))
-    if onset is None:
+        groups = split(ended, read_measured(connection, run.id, ended))
+        onset = find_onset(read_trend(connection, run, groups, read_spectra(connection, run.id)))
+        last = _last_onset_event(connection, run)
+    if onset:
+        kind, detail, data = _onset_event(onset)
+    elif last:
+        where = group_name(last.data["counters"], last.data["group_count"])
+        detail = f"the change seen at {where} did not last, so it was no failure. Check the terminals"
+        kind, data = "onset_withdrawn", last.data
+    else:
+        return
+    if last and last.kind == kind:
         return
     with engine.begin() as connection:
         # This changes nothing, but makes a second analyser wait, and then see the event.
         connection.execute(
-            measurements.update().filter_by(run=run.id, step=onset.step).values(step=onset.step)
+            measurements.update().filter_by(run=run.id, step=data["step"]).values(step=data["step"])
         )
-        if not connection.scalar(announced):
-            where = group_name(onset.counters, onset.group_count)
-            add_event(
-                connection, run, "onset", f"failure sets in at {where}: {onset.reason}", **asdict(onset)
-            )
+        if _last_onset_event(connection, run) == last:
+            add_event(connection, run, kind, detail, **data)
+
+
+def _onset_event(onset: TrendOnset) -> tuple[str, str, dict[str, Any]]:
+    sentence = onset_sentence(onset).removesuffix(".")
+    return (
+        "onset" if onset.confirmed else "onset_suspected",
+        sentence[0].lower() + sentence[1:],
+        asdict(onset),
+    )
+
+
+def _last_onset_event(connection: Connection, run: Run) -> Record | None:
+    query = select(events).where(events.c.run == run.id, events.c.kind.in_(ONSET_EVENTS))
+    return connection.execute(query.order_by(events.c.id.desc()).limit(1)).first()

@@ -9,9 +9,15 @@ from orchestrator.model.excitation import Tabulated, Tones
 from orchestrator.results.health.assessment import health
 from orchestrator.results.health.estimates import calibration
 from orchestrator.results.health.step_analysis import analyse_pending, reanalyse
+from orchestrator.results.health.trends import read_trend
+from orchestrator.results.queries.groups import split
+from orchestrator.results.queries.history import read_steps
+from orchestrator.results.queries.measurements import read_measured, read_spectra
 from orchestrator.results.text.summary import summary
 from orchestrator.store import tables
-from tests.analysis.batteries import AGING, RANDLES, daq_step, polled_capture
+from orchestrator.store.campaigns import program_of
+from orchestrator.store.runs import find_run
+from tests.analysis.batteries import AGING, RANDLES, daq_step, polled_capture, steady_prbs
 from tests.results.made_up import CAMPAIGN, MadeUp
 
 CLOCKS_HZ = (0.5, 8, 125)
@@ -31,6 +37,13 @@ def fitted(run, step, model="inner-branch"):
     return {
         row.parameter: row.value for row in run.rows(tables.fits) if (row.step, row.model) == (step, model)
     }
+
+
+def trend_of(run):
+    with run.engine.connect() as connection:
+        steps = list(read_steps(connection, run.id, program_of(connection, run.id).battery))
+        groups = split(steps, read_measured(connection, run.id, steps))
+        return read_trend(connection, find_run(connection, "last"), groups, read_spectra(connection, run.id))
 
 
 def kinds(run):
@@ -148,7 +161,7 @@ def test_the_modes_are_compared(run):
 
 @pytest.fixture(scope="module")
 def aged(tmp_path_factory):
-    """The published aging table, a group at a time, and the groups after which an onset had been told."""
+    """The published aging table, a group at a time, and the group after which each onset event came."""
     run, told = MadeUp(tmp_path_factory.mktemp("aged") / "run.db"), []
     for number, circuit in enumerate(AGING[:12], 1):
         here, ah = {"counters": {"block": number}}, circuit["Cb"] / 1689
@@ -158,15 +171,63 @@ def aged(tmp_path_factory):
         run.discharge(0.15 * ah, ended_by="soc", **here)
         prbs(run, circuit, label="part", **here)
         analyse_pending(run.engine, run.id)
-        told += [number] * kinds(run).count("onset")
+        told += [(number, kind) for kind in kinds(run) if "onset" in kind][len(told) :]
     return run, told
 
 
-def test_the_onset_is_told_once_and_as_soon_as_it_shows(aged):
+def test_the_onset_is_suspected_as_soon_as_it_shows_and_confirmed_by_the_next_group(aged):
     run, told = aged
-    assert told == [9, 10, 11, 12]
+    assert told == [(9, "onset_suspected"), (10, "onset")]
     onset = health(run.engine, run.id).onset
     assert (onset.counters, onset.reason[:7]) == ({"block": 9}, "Cs fell")
+
+
+def test_a_loose_terminal_is_suspected_and_withdrawn(run):
+    for number in range(1, 8):
+        prbs(run, AGING[0] | {"Ri": 0.0085 if number == 5 else 0.005}, counters={"block": number})
+        analyse_pending(run.engine, run.id)
+    assert [kind for kind in kinds(run) if "onset" in kind] == ["onset_suspected", "onset_withdrawn"]
+    trend = trend_of(run)
+    assert trend.onset is None
+    assert "Watched: ohmic resistance, mid-band resistance" in trend.verdict
+
+
+def test_a_step_that_is_not_valid_is_in_no_trend(run):
+    for number in range(1, 7):
+        prbs(run, AGING[0 if number < 5 else 13], counters={"block": number}, valid=number < 5)
+    analyse_pending(run.engine, run.id)
+    assert [each.group_count for each in trend_of(run).points] == [1, 2, 3, 4]
+    assert kinds(run) == ["impedance"] * 6
+
+
+def test_a_battery_behind_long_leads_is_followed_with_a_circuit_that_fits(run):
+    for number in range(1, 3):
+        captures = [steady_prbs(clock_hz, henry=2e-6) for clock_hz in (0.5, 8, 125, 1250)]
+        run.step("prbs", captures=captures, counters={"block": number})
+    analyse_pending(run.engine, run.id)
+    trend = trend_of(run)
+    assert trend.circuit.startswith("L0-R0")
+    assert trend.points[1].parameters["L0"] == pytest.approx(2e-6, rel=0.1)
+    assert 0 < trend.points[1].stderr["L0"] < 2e-7
+    assert trend.verdict.startswith("It is too early")
+
+
+def test_a_users_circuit_is_fitted_to_later_steps_too(run):
+    prbs(run)
+    reanalyse(run.engine, run.id, ["R0 - p(R1,C1)"])
+    later = prbs(run)
+    analyse_pending(run.engine, run.id)
+    assert set(fitted(run, later, "R0-p(R1,C1)")) == {"R0", "R1", "C1"}
+
+
+def test_the_dc_resistance_and_mean_voltage_are_followed(run):
+    run.step("rest", volts=(12.6, 12.6))
+    run.check(60.0)
+    prbs(run)
+    analyse_pending(run.engine, run.id)
+    [point] = trend_of(run).points
+    assert point.value("dc_ohm") == pytest.approx((12.6 - 12.5) / 3.25, rel=0.01)
+    assert point.value("mean_voltage_v") == pytest.approx(12.695, abs=0.005)
 
 
 def test_analysing_again_gives_the_same_rows_and_no_new_event(aged):
