@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from orchestrator.cli import analyze, export, operate, report, rig, run, service, status
+from orchestrator.cli import analyze, analyze_models, export, operate, report, rig, run, service, status
 
 # Plain help, because loading rich would double the time that it takes.
 app = typer.Typer(
@@ -37,6 +37,7 @@ for command in (
     *(operate.ack, operate.amend, operate.note, export.export, report.report),
 ):
     app.command()(command)
+analyze.app.add_typer(analyze_models.app)
 analyze.app.command("run")(export.analyze_run)
 app.add_typer(analyze.app, name="analyze")
 app.add_typer(service.db, name="db")
