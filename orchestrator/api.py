@@ -16,7 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Engine
 
-from orchestrator.results.export.tables import TABLES, read_table
+from orchestrator.results.export.files import read_table
+from orchestrator.results.export.table import BlockTable, ExportTable
+from orchestrator.results.export.tables import TABLES
+from orchestrator.results.export.writers import typed
 from orchestrator.results.health.assessment import Health, health
 from orchestrator.results.queries.history import snapshot
 from orchestrator.results.text.summary import summary
@@ -40,12 +43,7 @@ class StoredRun:
     def table(self, name: str, step: int | None = None) -> dict[str, NDArray[Any]]:
         """The columns of an exported table, as `pandas.DataFrame` takes them. Times are UTC."""
         with snapshot(self._engine) as connection:
-            exported = read_table(connection, find_run(connection, str(self.id)), name, step)
-            kinds, rows = exported.columns.values(), iter(exported.rows)
-            parts = [[_array((), kind) for kind in kinds]]
-            while batch := list(islice(rows, 20_000)):  # arrays take a tenth of the memory of rows
-                parts.append([_array(*each) for each in zip(zip(*batch, strict=True), kinds, strict=True)])
-        return dict(zip(exported.columns, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+            return _arrays(read_table(connection, find_run(connection, str(self.id)), name, step))
 
     def summary(self) -> dict[str, Any]:
         return summary(self._engine, self.id)
@@ -60,6 +58,18 @@ def open_run(which: int | str = "last", db: str | os.PathLike[str] | None = None
     with snapshot(engine) as connection:
         run = find_run(connection, str(which))
     return StoredRun(run.id, run.name, run.simulated, engine)
+
+
+def _arrays(exported: ExportTable) -> dict[str, NDArray[Any]]:
+    kinds = exported.columns.values()
+    parts = [[_array((), kind) for kind in kinds]]
+    if isinstance(exported, BlockTable):
+        parts += [list(map(typed, block.T, kinds)) for block in exported.blocks]
+    else:
+        rows = iter(exported.rows)
+        while batch := list(islice(rows, 20_000)):  # arrays take a tenth of the memory of rows
+            parts.append(list(map(_array, zip(*batch, strict=True), kinds)))
+    return dict(zip(exported.columns, map(np.concatenate, zip(*parts, strict=True)), strict=True))
 
 
 def _array(values: tuple[Any, ...], kind: type) -> NDArray[Any]:

@@ -46,8 +46,13 @@ def flagged(flags: Sequence[str]) -> str:
     return f" (flagged: {', '.join(flags)})" if flags else ""
 
 
+def remarks(flags: Sequence[str], valid: bool, reason: str) -> str:
+    """The last cell of a result's row."""
+    return ", ".join(flags) if valid else f"doubtful ({', '.join(flags) or reason})"
+
+
 def simulated(it_is: bool) -> str:
-    return " (simulated battery, not measurements)" * it_is
+    return " (simulated battery, not measurements)" if it_is else ""
 
 
 def peukert_line(exponent: float) -> str:

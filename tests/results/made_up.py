@@ -31,7 +31,11 @@ class MadeUp:
     def step(
         self, kind, amps=0.0, hours=1.0, volts=(12.846, 12.846), degc=20.0, captures=(), points=3, **row
     ):
-        """The voltage runs in a straight line. Other keywords set columns of `steps`."""
+        """The voltage runs in a straight line. Other keywords set columns of `steps`.
+
+        A step with a `reason` is not valid.
+        """
+        row.setdefault("valid", not row.get("reason"))
         self.steps += 1
         key, ah, mean_v = {"run": self.id, "step": self.steps}, amps * hours, sum(volts) / 2
         times = self.elapsed_s + np.linspace(0, 3600 * hours, points)
@@ -69,6 +73,14 @@ class MadeUp:
     def check(self, ah, amps=3.25, **more):
         more = {"ended_by": "voltage_below", "capacity_ah": ah} | more
         return self.step("capacity_check", -amps, ah / amps, (12.5, 10.5), **more)
+
+    def sensors(self, values, first=1):
+        """Give every sample from number `first` these readings, which are keyed by name and kind."""
+        named = [{"run": self.id, "name": name, "kind": kind} for name, kind in values]
+        later = tables.samples.update().filter_by(run=self.id).where(tables.samples.c.number >= first)
+        with self.engine.begin() as connection:
+            connection.execute(tables.sensors.insert(), named)
+            connection.execute(later.values(sensors={name: value for (name, _), value in values.items()}))
 
     def event(self, kind, detail, **data):
         with self.engine.begin() as connection:

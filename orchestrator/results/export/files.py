@@ -1,4 +1,4 @@
-"""Writes a run's tables as files, row by row, from one snapshot of the database."""
+"""Writes a run's tables as files, a batch at a time, from one snapshot of the database."""
 
 import os
 import sys
@@ -8,14 +8,15 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
-from sqlalchemy import Engine
+import numpy as np
+from sqlalchemy import Connection, Engine, select
 
 from orchestrator.errors import BadInput, Failure
-from orchestrator.results.export.bdf import battery_data, is_number
-from orchestrator.results.export.tables import Rows, Selection, known_table, read_table, select_run
-from orchestrator.results.export.writers import write_csv, write_parquet, write_text
-from orchestrator.results.queries.history import snapshot, stream
-from orchestrator.results.queries.samples import samples_query
+from orchestrator.results.export.samples import samples_table
+from orchestrator.results.export.table import BlockTable, ExportTable, Rows, floats
+from orchestrator.results.export.writers import write_blocks, write_csv, write_parquet, write_text
+from orchestrator.results.queries.history import snapshot
+from orchestrator.results.queries.samples import CURRENT, ELAPSED, VOLTAGE, read_blocks
 from orchestrator.store.runs import Run, find_run
 from orchestrator.store.tables import spectra
 
@@ -32,8 +33,7 @@ def export(
     step: int | None = None,
 ) -> Run:
     """To standard output, without `output`. Without `form`, the file's ending decides, and then it is CSV."""
-    table, name = known_table(table), output.name.lower() if output else ""
-    form = format_of(form, output)
+    table, form = table.lower(), format_of(form, output)
     if ONLY_TABLE.get(form, table) != table:
         raise BadInput(
             f"the {form} format holds only `{ONLY_TABLE[form]}`; write `{table}` as csv or parquet"
@@ -42,28 +42,47 @@ def export(
         raise BadInput("Parquet is not text; name a file with -o")
     with snapshot(engine) as connection:
         run = find_run(connection, which)
-        chosen = select_run(connection, run, step)
-        write = _writer(chosen, table, form, name)
+        write = _writer(connection, run, table, step, form, output)
         with _destination(engine, output) as file:
             write(file)
     return run
 
 
-def _writer(chosen: Selection, table: str, form: str, name: str) -> Callable[[IO[bytes]], None]:
+def read_table(connection: Connection, run: Run, name: str, step: int | None = None) -> ExportTable:
+    """One of `tables.TABLES`, whole or for one step."""
+    _check_step(run, step)
+    if name.lower() == "samples":
+        return samples_table(connection, run, step)
+    from orchestrator.results.export.tables import (
+        table_named,  # slow to import, and `samples` needs none of it
+    )
+
+    return table_named(name, connection, run, step)
+
+
+def _check_step(run: Run, step: int | None) -> None:
+    begun = run.state["steps"] if run.state else 0
+    if step is not None and not 1 <= step <= begun:
+        raise BadInput(f"run {run.id} has no step {step}; it has begun {begun}")
+
+
+def _writer(
+    connection: Connection, run: Run, table: str, step: int | None, form: str, output: Path | None
+) -> Callable[[IO[bytes]], None]:
     """Whatever can be refused is refused here, before a file is opened."""
+    _check_step(run, step)
     if form == "tvi":
-        samples = stream(chosen.connection, samples_query(chosen.connection, chosen.run, chosen.step))
-        points = ((seconds, volts, amps) for _, seconds, _, volts, amps, _, _ in samples)
-        complete = (each for each in points if all(map(is_number, each)))
-        return partial(write_text, rows=complete, separator="\t")
+        return partial(write_blocks, exported=_time_voltage_current(connection, run, step), separator=b"\t")
     if form == "impedance":
-        return partial(write_text, rows=_one_spectrum(chosen), separator=",")
+        return partial(write_text, rows=_one_spectrum(connection, run, step), separator=",")
     if form == "bdf":
-        return partial(
-            write_parquet if name.endswith(".parquet") else write_csv, exported=battery_data(chosen)
-        )
-    exported = read_table(chosen.connection, chosen.run, table, chosen.step)
-    return partial(write_parquet if form == "parquet" else write_csv, exported=exported)
+        from orchestrator.results.export.bdf import battery_data
+        from orchestrator.results.queries.run_data import RunData
+
+        write = write_parquet if output and output.suffix.lower() == ".parquet" else write_csv
+        return partial(write, exported=battery_data(RunData(connection, run), step))
+    write = write_parquet if form == "parquet" else write_csv
+    return partial(write, exported=read_table(connection, run, table, step))
 
 
 def format_of(form: str | None, output: Path | None) -> str:
@@ -71,11 +90,17 @@ def format_of(form: str | None, output: Path | None) -> str:
     return form or next((each for ending, each in ENDINGS.items() if name.endswith(ending)), "csv")
 
 
-def _one_spectrum(chosen: Selection) -> Rows:
+def _time_voltage_current(connection: Connection, run: Run, step: int | None) -> BlockTable:
+    blocks = (each[:, [ELAPSED, VOLTAGE, CURRENT]] for each in read_blocks(connection, run, step))
+    complete = (each[np.isfinite(each).all(axis=1)] for each in blocks)
+    return BlockTable(floats("elapsed_s voltage_v current_a"), complete)
+
+
+def _one_spectrum(connection: Connection, run: Run, step: int | None) -> Rows:
     """impedance.py reads three bare columns, and skips a line that begins with `#`."""
-    query = chosen.of(spectra)
-    found = chosen.connection.scalars(
-        query.with_only_columns(spectra.c.step).distinct().order_by(None).order_by(spectra.c.step)
+    chosen = {"run": run.id} if step is None else {"run": run.id, "step": step}
+    found = connection.scalars(
+        select(spectra.c.step).filter_by(**chosen).distinct().order_by(spectra.c.step)
     ).all()
     if len(found) != 1:
         some = f" ({', '.join(map(str, found[:12]))}{', …' * (len(found) > 12)})" if found else ""
@@ -83,11 +108,9 @@ def _one_spectrum(chosen: Selection) -> Rows:
             f"this format holds one spectrum, and there are {len(found)} here{some}; "
             "pick one with --step, from the `spectra` table"
         )
-    heading = ("# frequency_hz", "real_ohm", "imag_ohm" + " (simulated)" * chosen.run.simulated)
-    return [
-        heading,
-        *((row.frequency_hz, row.real_ohm, row.imag_ohm) for row in stream(chosen.connection, query)),
-    ]
+    heading = ("# frequency_hz", "real_ohm", "imag_ohm" + (" (simulated)" if run.simulated else ""))
+    points = select(*spectra.c["frequency_hz", "real_ohm", "imag_ohm"]).filter_by(**chosen)
+    return [heading, *map(tuple, connection.execute(points.order_by(spectra.c.frequency_hz)))]
 
 
 @contextmanager

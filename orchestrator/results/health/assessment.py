@@ -1,6 +1,6 @@
 """How a run's battery is aging, as plain data. Everything is worked out afresh from what is stored."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -14,23 +14,25 @@ from orchestrator.model.program import Battery
 from orchestrator.results.formatting import group_name
 from orchestrator.results.health.bulk_capacitance import cb_f
 from orchestrator.results.health.discharges import (
+    RESTS,
     SHORTEST_REST_S,
     SelfDischarge,
     by_rate,
     from_full,
     peukert_exponent,
-    same_rate,
     self_discharge,
 )
-from orchestrator.results.health.trends import Trend, TrendOnset, find_onset, reference_trend
-from orchestrator.results.queries.groups import GroupPass, split
-from orchestrator.results.queries.history import AMOUNTS, StepRecord, read_steps, snapshot
-from orchestrator.results.queries.measurements import StoredMeasurement, read_measured, read_spectra
+from orchestrator.results.health.efficiency import EfficiencyJudge
+from orchestrator.results.health.trends import Trend, TrendOnset, find_onset, read_trend
+from orchestrator.results.queries.groups import split
+from orchestrator.results.queries.history import AMOUNTS, StepRecord, snapshot
+from orchestrator.results.queries.measurements import StoredMeasurement
+from orchestrator.results.queries.run_data import RunData
 from orchestrator.results.queries.samples import before_step
-from orchestrator.store.campaigns import program_of
 from orchestrator.store.runs import Run, find_run
 
 END_OF_LIFE_SOH = 0.8
+DISCHARGES = ("discharge", "capacity_check")
 RATED_UP_TO_C = 0.11  # even a new battery gives less than its rating at a higher rate
 
 
@@ -38,7 +40,7 @@ RATED_UP_TO_C = 0.11  # even a new battery gives less than its rating at a highe
 class Point:
     """What one group measured under one label: one step, or one in each mode.
 
-    The resistance, drift and flags are of the bipolar step, if there is a sound one.
+    The resistance, mean voltage, drift and flags are of the bipolar step, if there is a sound one.
     """
 
     label: str
@@ -47,6 +49,7 @@ class Point:
     mode_difference: float | None  # rms over frequency of the range of |Z| among the modes, over its mean
     flags: tuple[str, ...]
     measured: tuple[StoredMeasurement, ...]
+    mean_voltage_v: float | None
 
 
 @dataclass(frozen=True)
@@ -67,11 +70,16 @@ class Span:
     soh: float | None
     cb_f: float | None
     flags: tuple[str, ...]
+    valid: bool
+    reason: str  # why it is not valid
 
 
 @dataclass(frozen=True)
 class Cycle(Span):
-    """A charge and the discharge that follows it. The flags are of all its charges and discharges."""
+    """One cycle, as `cycle_counts` defines it. The flags and verdict are of all its steps but rests.
+
+    Its capacity may be from a reference test between it and the next cycle.
+    """
 
     energy_efficiency: float | None
     current_a: float  # the mean of its discharge
@@ -80,7 +88,7 @@ class Cycle(Span):
 
 @dataclass(frozen=True)
 class Group(Span):
-    """The flags are its capacity check's."""
+    """The flags and the verdict are those of its capacity check."""
 
     group_count: int
     points: tuple[Point, ...]
@@ -116,116 +124,118 @@ def health(engine: Engine, run_id: int) -> Health:
 
 
 def assess(connection: Connection, run: Run) -> Health:
-    """`health`, within a snapshot that the caller holds. A step counts once it has ended."""
-    battery = program_of(connection, run.id).battery
-    steps = [each for each in read_steps(connection, run.id, battery) if each.ended]
-    bulk_f = {
-        each.step: cb_f(battery, each.capacity_ah, before_step(connection, run, each.step))
-        for each in steps
-        if each.capacity_ah
-    }
-    cycles, spectra = _cycles(steps, battery, bulk_f), read_spectra(connection, run.id)
-    passes = split(steps, read_measured(connection, run.id, steps))
+    """`health`, within a snapshot that the caller holds."""
+    return health_of(RunData(connection, run))
+
+
+def health_of(data: RunData) -> Health:
+    """A step counts once it has ended."""
+    run, steps, judge = data.run, data.ended, EfficiencyJudge(data)
+    passes = split(steps, data.measured)
     groups = [
         Group(
-            **_span(each.steps, battery, bulk_f),
+            **_totals(each.steps),
+            **_capacity(data, check := _check(each.steps)),
+            **_verdict([check] if check else []),
             counters=each.counters,
-            coulombic_efficiency=_efficiency(each, cycles),
-            flags=check.flags if (check := _check(each.steps)) else (),
+            coulombic_efficiency=judge.over(each.steps).coulombic,
             group_count=number,
-            points=tuple(_point(label, found, spectra) for label, found in each.measured.items()),
+            points=tuple(_point(label, found, data.spectra) for label, found in each.measured.items()),
         )
         for number, each in enumerate(passes, 1)
     ]
-    (fade, limit_ah), trend = _fade(steps, battery), reference_trend(passes)
+    fade, trend = fade_steps(steps), read_trend(data.connection, run, passes, data.spectra)
+    limit_ah = _end_of_life_ah(fade, data.battery)
+    cycles, capacities = [each.cycle_count for each in fade], [each.discharge_ah for each in fade]
     return Health(
         run=run.id,
         name=run.name,
         simulated=run.simulated,
-        rated_ah=battery.capacity_ah,
-        cycles=tuple(cycles),
+        rated_ah=data.battery.capacity_ah,
+        cycles=tuple(_cycles(data, judge)),
         groups=tuple(groups),
-        fade=fade,
+        fade=tuple(zip(cycles, capacities, strict=True)),
         end_of_life_ah=limit_ah,
-        end_of_life=forecast([cycle for cycle, _ in fade], [ah for _, ah in fade], limit_ah),
+        end_of_life=forecast(cycles, capacities, limit_ah),
         trend=trend,
         onset=find_onset(trend),
-        peukert_exponent=peukert_exponent(connection, run, steps),
-        self_discharge=self_discharge(connection, run, battery, steps),
+        peukert_exponent=peukert_exponent(data),
+        self_discharge=self_discharge(data),
     )
 
 
 def _check(steps: Sequence[StepRecord]) -> StepRecord | None:
-    """The last capacity check that is not flagged, or else the last."""
+    """The last valid capacity check, or else the last."""
     checks = [each for each in steps if each.capacity_ah is not None]
-    return max(checks, key=lambda each: (not each.flags, each.step), default=None)
+    return max(checks, key=lambda each: (each.valid, each.step), default=None)
 
 
-def _span(steps: Sequence[StepRecord], battery: Battery, bulk_f: Mapping[int, float]) -> dict[str, Any]:
-    check = _check(steps)
-    discharges = [each for each in steps if each.direction < 0]
+def _discharges(steps: Sequence[StepRecord]) -> list[StepRecord]:
+    """A dead battery's discharge moves nothing, but the campaign still counts its cycle."""
+    return [each for each in steps if each.direction < 0 or (each.in_cycle and each.kind in DISCHARGES)]
+
+
+def _totals(steps: Sequence[StepRecord]) -> dict[str, Any]:
     return {
-        "cycle_count": discharges[-1].cycle_count if discharges else steps[-1].cycle_count,
+        "cycle_count": (_discharges(steps) or steps)[-1].cycle_count,
         "first_step": steps[0].step,
         "last_step": steps[-1].step,
         "started": steps[0].started,
         **{name: sum(getattr(each, name) for each in steps) for name in AMOUNTS},
-        "capacity_ah": check and check.capacity_ah,
-        "soh": check and (check.capacity_ah or 0.0) / battery.capacity_ah,
-        "cb_f": check and bulk_f.get(check.step),
     }
 
 
-def _cycles(steps: Sequence[StepRecord], battery: Battery, bulk_f: Mapping[int, float]) -> list[Cycle]:
+def _capacity(data: RunData, check: StepRecord | None) -> dict[str, Any]:
+    if check is None or check.capacity_ah is None:
+        return {"capacity_ah": None, "soh": None, "cb_f": None}
+    bulk_f = None
+    if check.valid and check.capacity_ah:
+        bulk_f = cb_f(data.battery, check.capacity_ah, before_step(data.connection, data.run, check.step))
+    soh = check.capacity_ah / data.battery.capacity_ah
+    return {"capacity_ah": check.capacity_ah, "soh": soh, "cb_f": bulk_f}
+
+
+def _verdict(steps: Sequence[StepRecord]) -> dict[str, Any]:
+    doubtful = [each for each in steps if not each.valid]
+    return {
+        "flags": tuple(dict.fromkeys(flag for each in steps for flag in each.flags)),
+        "valid": not doubtful,
+        "reason": doubtful[0].reason if doubtful else "",
+    }
+
+
+def _cycles(data: RunData, judge: EfficiencyJudge) -> Iterator[Cycle]:
     retention = {
-        each.cycle_count: each.discharge_ah / alike[0].discharge_ah
-        for alike in by_rate(from_full(steps))
+        each.step: each.discharge_ah / alike[0].discharge_ah
+        for alike in by_rate(from_full(data.ended))
         for each in alike
     }
-    cycles = []
-    for count, run in groupby(steps, lambda each: each.cycle_count):
-        members = list(run)
-        if not (discharges := [each for each in members if each.direction < 0]):
+    for _, numbered in groupby(data.ended, lambda each: each.cycle_count):
+        steps = list(numbered)
+        members = [each for each in steps if each.in_cycle]
+        if not (discharges := _discharges(members)):
             continue
-        span = _span(members, battery, bulk_f)
-        flags = tuple(sorted({flag for each in members if each.direction for flag in each.flags}))
-        known = count > 1 and not flags  # the first charge begins from nobody knows where
-        cycles.append(
-            Cycle(
-                **span,
-                counters=discharges[0].counters,
-                coulombic_efficiency=_ratio(span["discharge_ah"], span["charge_ah"] * known),
-                flags=flags,
-                energy_efficiency=_ratio(span["discharge_wh"], span["charge_wh"] * known),
-                current_a=max(discharges, key=lambda each: each.discharge_ah).current_a,
-                retention=retention.get(count),
-            )
+        main, check = max(discharges, key=lambda each: each.discharge_ah), _check(steps)
+        efficiency = judge.over(members)
+        judged = [each for each in steps if each is check or (each.in_cycle and each.kind not in RESTS)]
+        yield Cycle(
+            **_totals(members),
+            **_capacity(data, check),
+            **_verdict(judged),
+            counters=discharges[0].counters,
+            coulombic_efficiency=efficiency.coulombic,
+            energy_efficiency=efficiency.energy,
+            current_a=main.current_a,
+            retention=retention.get(main.step),
         )
-    return cycles
-
-
-def _efficiency(group: GroupPass, cycles: Sequence[Cycle]) -> float | None:
-    """Over the cycles that discharged in the group, if they end as deep as they began."""
-    counts = {each.cycle_count for each in group.steps if each.direction < 0}
-    known = [each for each in cycles if each.cycle_count in counts and each.coulombic_efficiency is not None]
-    if not known:
-        return None
-    before = [each for each in cycles if each.cycle_count < known[0].cycle_count]
-    if not before or not same_rate(before[-1].current_a, known[-1].current_a):
-        return None
-    return _ratio(sum(each.discharge_ah for each in known), sum(each.charge_ah for each in known))
-
-
-def _ratio(part: float, whole: float) -> float | None:
-    return part / whole if whole else None
 
 
 def _point(label: str, found: Sequence[StoredMeasurement], spectra: Mapping[int, Spectrum]) -> Point:
     chief = min(found, key=lambda each: (each.resistance_ohm is None, not each.sound, each.mode != "bipolar"))
     modes = {each.mode: spectra[each.step] for each in found if each.kind == "prbs" and each.step in spectra}
     difference = _difference(list(modes.values()))
-    drift = chief.values.get("drift_v_per_s")
-    return Point(label, chief.resistance_ohm, drift, difference, chief.flags, tuple(found))
+    drift, mean_v = chief.values.get("drift_v_per_s"), chief.values.get("mean_voltage_v")
+    return Point(label, chief.resistance_ohm, drift, difference, chief.flags, tuple(found), mean_v)
 
 
 def _difference(spectra: Sequence[Spectrum]) -> float | None:
@@ -240,19 +250,23 @@ def _difference(spectra: Sequence[Spectrum]) -> float | None:
     return float(np.sqrt(np.mean((np.ptp(moduli, axis=0) / moduli.mean(axis=0)) ** 2)))
 
 
-def _fade(steps: Sequence[StepRecord], battery: Battery) -> tuple[tuple[tuple[int, float], ...], float]:
-    """Capacity by cycle at the commonest rate, and its value at the end of life.
+def fade_steps(steps: Sequence[StepRecord]) -> list[StepRecord]:
+    """The discharges that show how capacity fades: the valid capacity checks at the commonest rate.
 
-    It is of the checks or, without two alike, of the full discharges. What storage cost is not fade.
+    Without two such checks, they are the full discharges. One straight after storage is left out, since
+    self-discharge is not fade.
     """
 
     def commonest(discharges: Sequence[StepRecord]) -> list[StepRecord]:
         fresh = [each for each in discharges if each.stood_s < SHORTEST_REST_S]
         return max(by_rate(fresh), key=len, default=[])
 
-    alike = commonest([each for each in steps if each.capacity_ah and not each.flags])
-    if len(alike) < 2 and len(full := commonest(from_full(steps))) > 1:
-        alike = full
-    as_rated = not alike or -alike[0].current_a < RATED_UP_TO_C * battery.capacity_ah
-    new_ah = battery.capacity_ah if as_rated else alike[0].discharge_ah
-    return tuple((each.cycle_count, each.discharge_ah) for each in alike), END_OF_LIFE_SOH * new_ah
+    checks = commonest([each for each in steps if each.capacity_ah and each.valid])
+    if len(checks) < 2 and len(full := commonest(from_full(steps))) > 1:
+        return full
+    return checks
+
+
+def _end_of_life_ah(fade: Sequence[StepRecord], battery: Battery) -> float:
+    as_rated = not fade or -fade[0].current_a < RATED_UP_TO_C * battery.capacity_ah
+    return END_OF_LIFE_SOH * (battery.capacity_ah if as_rated else fade[0].discharge_ah)

@@ -4,8 +4,8 @@ from orchestrator.analysis.circuits import bulk_capacitance
 from orchestrator.model.program import Battery
 from orchestrator.results.queries.history import Record
 
-# Open-circuit voltage when full over the end voltage: 12.846 V over 10.5 V, and 4.2 V over 3.0 V.
-FULL_OVER_EMPTY = {"lead-acid": 1.2234, "lithium-ion": 1.4}
+# The voltage of a full battery at rest over its end voltage: 12.846/10.5, 4.2/3.0, 3.4/2.5 and 1.4/1.0.
+FULL_OVER_EMPTY = {"lead-acid": 1.2234, "lithium-ion": 1.4, "lfp": 1.36, "nimh": 1.4}
 MONTH_H = 730.0
 MONTHLY_LOSS = 0.03  # gives Rd, which lies so far below the band that its exact value changes no fit
 

@@ -8,14 +8,18 @@ from typing import Any
 from sqlalchemy import Connection, Engine, Row, Select, select
 from sqlalchemy.exc import SQLAlchemyError
 
-from orchestrator.analysis.measure import METHODS
 from orchestrator.errors import Failure, reason
 from orchestrator.model.program import Battery
+from orchestrator.results.queries.cycle_counts import Movement, count_cycles
+from orchestrator.results.queries.samples import last_sample
 from orchestrator.store.database import describe
-from orchestrator.store.tables import IN_HAND, steps
+from orchestrator.store.tables import IN_HAND, captures, steps
 
 AMOUNTS = ("charge_ah", "discharge_ah", "charge_wh", "discharge_wh")
+EMPTY_ENDS = ("voltage_below", "undervoltage", "device_cutoff", "firmware", "current_below")
 SMALLEST_MOVE = 0.005  # of the rated capacity; a step that moves less neither charges nor discharges
+LONGEST_PULSE_S = 125.0  # two minutes, and a late poll
+SHORTEST_DISCHARGE_S = 30.0  # a shorter one is a pulse, even if it reached the end voltage
 NEARLY_FULL = 0.03
 ROWS_AT_ONCE = 2000
 
@@ -40,13 +44,15 @@ class StepRecord:
     capacity_ah: float | None
     ended_by: str
     flags: tuple[str, ...]
-    direction: int  # 1 if it charged, -1 if it discharged, else 0
-    cycle_count: int  # a cycle is a charge and the discharge that follows it
+    valid: bool
+    reason: str  # why it is not valid
+    zero_a: float | None
+    direction: int  # 1 if it charged, -1 if it discharged; 0 for a rest, a pulse or a measurement
+    cycle_count: int  # see `cycle_counts`
+    in_cycle: bool  # false outside the cycles, as in a reference test between two passes of the cycle loop
     soc: float  # as it began, counted from the last full charge; the run is taken to begin full
+    end_soc: float
     stood_s: float  # as it began, since the battery last charged or discharged
-    valid: bool = True
-    reason: str = ""  # why it is not valid
-    zero_a: float | None = None
 
     @property
     def ended(self) -> bool:
@@ -56,6 +62,11 @@ class StepRecord:
     def current_a(self) -> float:
         """The mean."""
         return 3600 * (self.charge_ah - self.discharge_ah) / self.duration_s if self.duration_s else 0.0
+
+    @property
+    def emptied(self) -> bool:
+        """Whether it discharged the battery to an end voltage."""
+        return self.direction < 0 and self.ended_by in EMPTY_ENDS
 
 
 @contextmanager
@@ -80,22 +91,63 @@ def stream(
         yield from rows
 
 
-def read_steps(connection: Connection, run_id: int, battery: Battery) -> Iterator[StepRecord]:
-    cycle_count, discharged, depth_ah, capacity_ah, stood_s = 1, False, 0.0, battery.capacity_ah, 0.0
-    for row in stream(connection, select(steps).where(steps.c.run == run_id).order_by(steps.c.step)):
-        net_ah = row.charge_ah - row.discharge_ah
-        moved = abs(net_ah) > SMALLEST_MOVE * battery.capacity_ah and row.kind not in METHODS
-        direction = (1 if net_ah > 0 else -1) * moved
-        if direction:
-            cycle_count += direction > 0 and discharged
-            discharged = direction < 0
+def read_steps(connection: Connection, run_id: int, battery: Battery) -> list[StepRecord]:
+    rows = connection.execute(select(steps).filter_by(run=run_id).order_by(steps.c.step)).all()
+    measured = set(connection.scalars(select(captures.c.step).filter_by(run=run_id).distinct()))
+    directions = [0 if row.step in measured else _direction(row, battery) for row in rows]
+    cycles = count_cycles([Movement(row.counters, way) for row, way in zip(rows, directions, strict=True)])
+    records = []
+    depth_ah, capacity_ah, stood_s = 0.0, battery.capacity_ah, 0.0
+    for row, direction, (cycle_count, in_cycle) in zip(rows, directions, cycles, strict=True):
+        soc = max(1 - depth_ah / capacity_ah, 0.0)
+        depth_ah = max(depth_ah + row.discharge_ah - row.charge_ah, 0.0)
+        if direction > 0 and _has_filled(connection, row, battery, depth_ah / capacity_ah):
+            depth_ah = 0.0  # or a meter's error would add up from cycle to cycle
+        if row.capacity_ah and row.valid:
+            capacity_ah = row.capacity_ah
         stored: dict[str, Any] = row._asdict() | {"flags": tuple(row.flags.split())}
         del stored["run"]
-        soc = max(1 - depth_ah / capacity_ah, 0.0)
-        yield StepRecord(**stored, direction=direction, cycle_count=cycle_count, soc=soc, stood_s=stood_s)
-        depth_ah = max(depth_ah - net_ah, 0.0)
-        if direction > 0 and row.kind != "set_soc" and depth_ah < NEARLY_FULL * capacity_ah:
-            depth_ah = 0.0  # or a meter's error would add up from cycle to cycle
+        records.append(
+            StepRecord(
+                **stored,
+                direction=direction,
+                cycle_count=cycle_count,
+                in_cycle=in_cycle,
+                soc=soc,
+                end_soc=max(1 - depth_ah / capacity_ah, 0.0),
+                stood_s=stood_s,
+            )
+        )
         stood_s = 0.0 if direction or "charge" in row.kind else stood_s + row.duration_s
-        if row.capacity_ah and not row.flags:
-            capacity_ah = row.capacity_ah
+    return records
+
+
+def _direction(row: Record, battery: Battery) -> int:
+    net_ah = row.charge_ah - row.discharge_ah
+    longest_pulse_s = SHORTEST_DISCHARGE_S if row.ended_by in EMPTY_ENDS else LONGEST_PULSE_S
+    if abs(net_ah) <= SMALLEST_MOVE * battery.capacity_ah or row.duration_s <= longest_pulse_s:
+        return 0
+    return 1 if net_ah > 0 else -1
+
+
+def _has_filled(connection: Connection, charge: Record, battery: Battery, depth: float) -> bool:
+    """`depth` is the share of the capacity that, by the count, is still missing after the charge."""
+    if charge.kind == "set_soc" or not charge.valid:
+        return False
+    if depth < NEARLY_FULL:
+        return True
+    if charge.ended_by == "time" and charge.kind in ("bulk_charge", "float_charge"):
+        return True
+    return _has_tapered(connection, charge, battery)
+
+
+def _has_tapered(connection: Connection, charge: Record, battery: Battery) -> bool:
+    """Whether it ended at the battery's charging voltage, with its current falling."""
+    charging_v = battery.float_v or battery.bulk_v
+    end = last_sample(connection, charge.run, charge.step)
+    if end is None or end.voltage_v is None or end.current_a is None:
+        return False
+    if charging_v and end.voltage_v < 0.985 * charging_v:
+        return False
+    mean_a = 3600 * charge.charge_ah / charge.duration_s
+    return bool(charge.ended_by == "current_below" or end.current_a < mean_a / 2)

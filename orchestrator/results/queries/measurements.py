@@ -13,8 +13,8 @@ from orchestrator.analysis.spectrum import Spectrum
 from orchestrator.results.queries.history import StepRecord
 from orchestrator.store.tables import fits, measurements, spectra
 
-# After each of these the capture begins afresh.
-HARMLESS = frozenset({"paused", "gap", "tripped", "amended", "ceiling"})
+# Flags that do not spoil a measurement: its capture begins afresh, or the spoiled points are left out.
+HARMLESS = frozenset({"paused", "gap", "tripped", "amended", "ceiling", "hum"})
 
 
 @dataclass(frozen=True)
@@ -28,16 +28,17 @@ class StoredMeasurement:
     values: dict[str, float]  # the columns of the `measurements` table that it has
     fits: dict[str, Fit]  # by circuit
     flags: tuple[str, ...]
+    valid: bool = True  # the verdict on its step
 
     @property
     def sound(self) -> bool:
-        """Fit for a trend, which a bound that is alike in every pulse does not spoil."""
-        return HARMLESS.issuperset(set(self.flags) - {"ri_upper_bound"})
+        """Whether it may enter a trend. A bound on Ri does no harm, since every pulse has the same."""
+        return self.valid and HARMLESS.issuperset(set(self.flags) - {"ri_upper_bound"})
 
     @property
     def repeatable(self) -> bool:
-        """Fit for a calibration, which needs no circuit: a nonlinear answer is the same the next time."""
-        return HARMLESS.issuperset(set(self.flags) - {"nonlinear"})
+        """Whether it may calibrate the estimator, which needs no circuit and so accepts `nonlinear`."""
+        return self.valid and HARMLESS.issuperset(set(self.flags) - {"nonlinear"})
 
     @property
     def resistance_ohm(self) -> float | None:
@@ -62,6 +63,7 @@ def read_measured(
             row.quantities,
             fitted[each.step],
             tuple(row.flags.split()),
+            each.valid,
         )
         for each in steps
         if (row := rows.get(each.step))

@@ -1,16 +1,15 @@
 """How capacity and the circuit's parameters move from group to group."""
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 
 import numpy as np
 
-from orchestrator.results.formatting import cell
+from orchestrator.results.formatting import cell, remarks
 from orchestrator.results.health.assessment import END_OF_LIFE_SOH, Health
-from orchestrator.results.health.discharges import from_full, same_rate
+from orchestrator.results.health.discharges import from_full
 from orchestrator.results.report.evidence import Evidence
 from orchestrator.results.report.markup import SHORT_TABLE, Html, fold, table, tag
-from orchestrator.results.report.plot import BLUE, GREEN, GREY, INK, VERMILION, Mark, Series, plot
+from orchestrator.results.report.plot import BLUE, GREEN, GREY, INK, ORANGE, VERMILION, Mark, Series, plot
 from orchestrator.results.report.timeline import thin
 
 BUCKETS = 400
@@ -31,8 +30,13 @@ PARAMETERS = {
 
 def capacity(found: Evidence) -> Iterator[Html]:
     health = found.health
-    if len(health.fade) > 1:
-        yield tag("div.large", _fade(health))
+    doubtful = [
+        (each.cycle_count, each.capacity_ah)
+        for each in found.ended
+        if each.capacity_ah is not None and not each.valid
+    ]
+    if health.fade and len(health.fade) + len(doubtful) > 1:
+        yield tag("div.large", _fade(health, doubtful))
     if small := [each for each in _by_cycle(found) if each]:
         yield tag("div.plots", small)
     rows = [
@@ -45,7 +49,7 @@ def capacity(found: Evidence) -> Iterator[Html]:
             cell(each.discharge_ah),
             cell(each.discharge_wh),
             cell(each.coulombic_efficiency, 100),
-            ", ".join(each.flags),
+            remarks(each.flags, each.valid, each.reason),
         )
         for each in health.groups
     ]
@@ -64,7 +68,7 @@ def capacity(found: Evidence) -> Iterator[Html]:
         yield fold("Each group in figures", table(header, rows, words=1), opened=len(rows) <= SHORT_TABLE)
 
 
-def _fade(health: Health) -> Html:
+def _fade(health: Health, doubtful: Sequence[tuple[int, float]]) -> Html:
     life, series = health.end_of_life, []
     ahead = [
         (p.cycle, p.capacity_ah, p.low_ah, p.high_ah)
@@ -79,6 +83,8 @@ def _fade(health: Health) -> Html:
         ]
     measured = _points("Measured", health.fade, INK)
     series += [Series("", measured.x, measured.y, GREY), measured]
+    if doubtful:
+        series.append(_points("Doubtful, not used", doubtful, ORANGE))
     marks = [Mark(f"End of life, {END_OF_LIFE_SOH:.0%}", "y", health.end_of_life_ah, GREY)]
     if onset := health.onset:
         marks.append(
@@ -98,13 +104,11 @@ def _by_cycle(found: Evidence) -> Iterator[Html]:
     if len(cycles) > 2:
         out = _points("", [(each.cycle_count, each.discharge_ah) for each in cycles], BLUE)
         yield plot("Discharged in each cycle, Ah", "cycle", [out], scale="count")
-        # After a change of rate, a cycle gives back charge that another put in, or leaves some for the next.
-        steady = [b for a, b in pairwise(cycles) if same_rate(a.current_a, b.current_a)]
         if shares := [
-            (each.cycle_count, 100 * share) for each in steady if (share := each.coulombic_efficiency)
+            (each.cycle_count, 100 * share) for each in cycles if (share := each.coulombic_efficiency)
         ]:
-            title = "Coulombic efficiency at an unchanged rate, %"
-            yield plot(title, "cycle", [_points("", shares, GREEN)], scale="count", least=2)
+            series = [_points("", shares, GREEN)]
+            yield plot("Coulombic efficiency, %", "cycle", series, scale="count", least=2)
     if found.health.peukert_exponent is not None:
         full = from_full(found.steps)
         rates = Series(
@@ -124,6 +128,7 @@ def trends(found: Evidence) -> Iterator[Html]:
         for name, (caption, scale) in PARAMETERS.items()
     }
     for caption, name, scale in (
+        ("Mean voltage, V", "mean_voltage_v", 1),
         ("Mean-voltage gradient, mV/min", "drift_v_per_s", 6e4),
         ("Difference between modes, %", "mode_difference", 100),
     ):

@@ -8,7 +8,8 @@ from orchestrator.model.excitation import Floats
 from orchestrator.results.formatting import cell
 from orchestrator.results.health.discharges import by_rate
 from orchestrator.results.queries.history import StepRecord
-from orchestrator.results.queries.samples import before_step
+from orchestrator.results.queries.samples import COLUMNS, ELAPSED, before_step, read_blocks
+from orchestrator.results.report.axes import time_unit
 from orchestrator.results.report.evidence import Evidence, spread
 from orchestrator.results.report.markup import Html, tag
 from orchestrator.results.report.plot import VERMILION, Mark, Series, plot, ramp
@@ -17,6 +18,14 @@ from orchestrator.results.report.timeline import read_samples, strips, thin, thi
 MOST_CURVES = 10
 CURVE_BUCKETS = 120
 TIMELINE_BUCKETS = 1000
+SENSOR_BUCKETS = 400
+# The title of each kind's plot, and the least that its axis covers.
+SENSOR_PLOTS = {
+    "cell_voltage": ("Cell voltages, V", 0.05),
+    "voltage": ("Other voltmeters, V", 0.05),
+    "battery_temperature": ("Other battery thermometers, °C", 2.0),
+    "chamber_temperature": ("Other chamber thermometers, °C", 2.0),
+}
 
 
 def discharges(found: Evidence) -> Iterator[Html]:
@@ -40,9 +49,11 @@ def _curves(found: Evidence, title: str, steps: Sequence[StepRecord]) -> Html:
         alike = sum(each.cycle_count == step.cycle_count for each in shown) > 1
         name = f"step {step.step}" if alike else f"cycle {step.cycle_count}"
         ah, volts = discharge_curve(found, step).T
-        series.append(
-            Series(f"{name}, {cell(-step.current_a)} A" + " (flagged)" * bool(step.flags), ah, volts, colour)
-        )
+        name += f", {cell(-step.current_a)} A"
+        if step.valid:
+            series.append(Series(name, ah, volts, colour))
+        else:
+            series.append(Series(f"{name} (doubtful)", ah, volts, colour, "dashed"))
     some = f"{len(shown)} of {len(steps)} " * (len(shown) < len(steps))
     return plot(f"Voltage in {some}{title}, V", "discharged, Ah", series)
 
@@ -73,4 +84,24 @@ def timeline(found: Evidence) -> Iterator[Html]:
             f"All {found.run.samples:,} samples, thinned to the lowest and highest in each thousandth of the "
             "run, so every peak shows. No line crosses a gap. Positive current charges the battery.",
         )
-        yield tag("div.strips", panels)
+        yield tag("div.strips", panels, _sensor_strips(found))
+
+
+def _sensor_strips(found: Evidence) -> Iterator[Html]:
+    """One plot for each kind of named sensor, on the timeline's axis."""
+    if not found.sensors:
+        return
+    span = 0.0, found.elapsed_s
+    breaks = np.array([((start + end) / 2, np.nan) for start, end in found.gaps]).reshape(-1, 2)
+    traces = dict.fromkeys(found.sensors, breaks)
+    for block in read_blocks(found.connection, found.run, None, [each.name for each in traces]):
+        for column, (sensor, kept) in enumerate(traces.items(), len(COLUMNS)):
+            traces[sensor] = thin(np.vstack([kept, block[:, [ELAPSED, column]]]), span, SENSOR_BUCKETS)
+    unit_s, unit = time_unit(found.elapsed_s)
+    for kind, (title, least) in SENSOR_PLOTS.items():
+        sensors = [each for each in traces if each.kind == kind]
+        series = [
+            Series(each.name, traces[each][:, 0] / unit_s, traces[each][:, 1], colour)
+            for each, colour in zip(sensors, ramp(len(sensors)), strict=True)
+        ]
+        yield plot(title, f"{unit} since the start", series, least=least, span=(0, found.elapsed_s / unit_s))

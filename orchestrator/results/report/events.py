@@ -13,6 +13,7 @@ from orchestrator.store.tables import campaigns, starts
 MOST_FILES = 6
 MOST_CHARACTERS = 30_000
 NOTED = ("note", "pause", "resume", "skip", "abort", "ack", "amend", "operator", "loop_ended", "drift")
+INSTRUMENTS = ("wild_sample", "zero", "clock_step")
 FLAGS = {
     "already_met": "its end condition held from the start",
     "amended": "the campaign was changed during it",
@@ -21,7 +22,7 @@ FLAGS = {
     "clipped": "the source did not deliver the whole current",
     "cut_short": "it ended early",
     "disturbed": "the voltage moved by more than the excitation explains",
-    "gap": "nobody watched for part of it",
+    "gap": "no readings were taken for part of it",
     "gaps": "readings are missing from its captures",
     "kramers_kronig": "the spectrum fails the Kramers-Kronig check",
     "no_signal": "no excitation was found in a capture",
@@ -36,11 +37,15 @@ FLAGS = {
 
 
 def trips(found: Evidence) -> Html:
-    return _events(found, "trip", "still_live")
+    return _events(found, "trip", "fault", "still_live", "watchdog_expired", "invalid_checks", "overdue")
 
 
 def gaps(found: Evidence) -> Html:
     return _events(found, "gap")
+
+
+def instruments(found: Evidence) -> Html:
+    return _events(found, *INSTRUMENTS)
 
 
 def notes(found: Evidence) -> Html:
@@ -60,14 +65,21 @@ def _events(found: Evidence, *kinds: str) -> Html:
     return table(("When", "After", "What", "Detail"), rows, words=4)
 
 
+def doubtful_steps(found: Evidence) -> list[StepRecord]:
+    return [each for each in found.ended if not each.valid]
+
+
+def doubtful(found: Evidence) -> Iterator[Html]:
+    if rows := [(str(each.step), step_name(each), each.reason) for each in doubtful_steps(found)]:
+        yield tag("p", "These steps did not do what was asked. They enter no trend, forecast or efficiency.")
+        yield table(("Step", "What", "Reason"), rows, words=3)
+
+
 def flagged_steps(found: Evidence) -> list[tuple[StepRecord, tuple[str, ...]]]:
-    points = (point for group in found.health.groups for point in group.points)
-    measured = {each.step: each.flags for point in points for each in point.measured}
-    return [
-        (step, flags)
-        for step in found.steps
-        if (flags := step.flags if step.capacity_ah is not None else measured.get(step.step, ()))
-    ]
+    """The capacity checks and measurements that have flags."""
+    flags = {each.step: each.flags for each in found.ended if each.capacity_ah is not None}
+    flags |= {step: each.flags for step, each in found.measured.items()}
+    return [(each, flags[each.step]) for each in found.ended if flags.get(each.step)]
 
 
 def flagged(found: Evidence) -> Iterator[Html]:
@@ -105,7 +117,7 @@ def provenance(found: Evidence) -> Iterator[Html]:
         yield tag("h3", "Software, instruments and rig")
     rigs = list(dict.fromkeys(each.rig for each in begun if each.rig))
     yield table(
-        ("Taken up", "Software", "Rig file", "Instruments"),
+        ("Started", "Software", "Rig file", "Instruments"),
         [
             (
                 tag("time", moment(each.time)),

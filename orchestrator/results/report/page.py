@@ -8,7 +8,7 @@ from sqlalchemy import Engine
 from orchestrator.results.queries.history import snapshot
 from orchestrator.results.report import aging, curves, impedance
 from orchestrator.results.report import events as events
-from orchestrator.results.report.evidence import Evidence, gather
+from orchestrator.results.report.evidence import Evidence
 from orchestrator.results.report.markup import Html, asset, document, join, moment, tag
 from orchestrator.results.report.verdict import verdict
 from orchestrator.store.runs import find_run
@@ -22,7 +22,9 @@ SECTIONS = {
     "Timeline": curves.timeline,
     "Trips": events.trips,
     "Gaps": events.gaps,
+    "Doubtful steps": events.doubtful,
     "Flagged measurements": events.flagged,
+    "Instrument events": events.instruments,
     "Notes": events.notes,
     "Provenance": events.provenance,
 }
@@ -36,7 +38,7 @@ OFFLINE = Html(
 def report(engine: Engine, which: str) -> bytes:
     """`which` is an id, a campaign's name or `last`. The run may still be going on."""
     with snapshot(engine) as connection:
-        found = gather(connection, run := find_run(connection, which))
+        found = Evidence(connection, run := find_run(connection, which))
         opening = _header(found), verdict(found)
         sections = {title: body for title, section in SECTIONS.items() if (body := join(section(found)))}
     anchors = {title: title.split()[0].lower() for title in sections}

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from orchestrator.results.formatting import duration, figures, significant
 from orchestrator.results.health.assessment import END_OF_LIFE_SOH
-from orchestrator.results.report.events import flagged_steps
+from orchestrator.results.report.events import doubtful_steps, flagged_steps
 from orchestrator.results.report.evidence import Evidence
 from orchestrator.results.report.markup import Html, tag
 
@@ -68,7 +68,9 @@ def _findings(found: Evidence) -> Iterator[str]:
         yield f"Failure sets in at {health.groups[onset.group_count - 1].name}: {onset.reason}."
     yield STANDING[found.run.status].format(duration(found.elapsed_s))
     if not health.fade:
-        yield "There is no sound capacity check, so the end of life is not judged."
+        yield "There is no valid capacity check, so the end of life is not judged."
+    if count := len(doubtful_steps(found)):
+        yield f"{count} {'step is' if count == 1 else 'steps are'} doubtful, and left out of these results."
     if count := len(flagged_steps(found)):
         yield f"{count} flagged {'measurement is' if count == 1 else 'measurements are'} listed below."
 

@@ -10,6 +10,7 @@ from orchestrator.results.formatting import (
     cell,
     group_name,
     peukert_line,
+    remarks,
     self_discharge_line,
     simulated,
     strict_json,
@@ -66,7 +67,7 @@ def _groups(found: Health) -> Table:
             cell(each.capacity_ah),
             cell(each.soh, 100),
             cell(each.cb_f),
-            ", ".join(each.flags),
+            remarks(each.flags, each.valid, each.reason),
         )
         for each in found.groups
     ]

@@ -6,7 +6,7 @@ from typing import Any
 
 from rich.console import Console
 from rich.table import Table
-from sqlalchemy import Connection, Engine, func, select
+from sqlalchemy import Engine
 
 from orchestrator.results.formatting import (
     cell,
@@ -16,18 +16,19 @@ from orchestrator.results.formatting import (
     flagged,
     group_name,
     peukert_line,
+    remarks,
     self_discharge_line,
     simulated,
     strict,
 )
-from orchestrator.results.health.assessment import Group, Health, assess
+from orchestrator.results.health.assessment import Group, Health, health_of
 from orchestrator.results.queries.history import AMOUNTS, snapshot
-from orchestrator.results.queries.measurements import read_spectra
+from orchestrator.results.queries.run_data import RunData
 from orchestrator.results.text.terminal import grid, plain_console, printable
 from orchestrator.store.runs import find_run
-from orchestrator.store.tables import IN_HAND, events, steps
 
-MARGIN = ("step", "label", "duration_s", "discharge_ah", "ended_by")
+MARGIN = ("step", "label", "duration_s", "discharge_ah", "ended_by", "valid")
+DOUBTFUL = ("step", "kind", "label", "counters", "reason")
 MOST_LABELS = 4
 MOST_LINES = 5
 
@@ -35,65 +36,59 @@ MOST_LINES = 5
 def summary(engine: Engine, run_id: int) -> dict[str, Any]:
     """Strict JSON: plain types, and null in place of NaN."""
     with snapshot(engine) as connection:
-        run = find_run(connection, str(run_id))
-        sums = (func.coalesce(func.sum(steps.c[name]), 0.0) for name in AMOUNTS)
-        count, *amounts = connection.execute(select(func.count(), *sums).where(steps.c.run == run.id)).one()
-        query = select(events).where(events.c.run == run.id, events.c.kind.in_(("trip", "gap")))
-        troubles = connection.execute(query.order_by(events.c.id)).all()
-        health = assess(connection, run)
-        ended = select(steps).where(steps.c.run == run.id, steps.c.ended_by.not_in(IN_HAND))
-        ended = ended.order_by(steps.c.step)
-        checks = connection.execute(ended.where(steps.c.capacity_ah.is_not(None))).all()
-        margins = connection.execute(ended.where(steps.c.kind == "margin_test")).all()
-        sequences = _sequences(connection, health)
-    labels = {each.capacity_ah: each.label for each in checks}
-    measured = [
-        {
-            "step": each.step,
-            "counters": group.counters,
-            "label": point.label,
-            "flags": each.flags,
-            **each.values,
-        }
-        | {"mode": each.mode}
-        for group in health.groups
-        for point in group.points
-        for each in point.measured
-    ]
-    life = asdict(health.end_of_life)
-    found: dict[str, Any] = strict(
-        {
-            "run": run.id,
-            "name": run.name,
-            "status": run.status,
-            "simulated": run.simulated,
-            "duration_s": run.state["elapsed_s"] if run.state else 0.0,
-            "steps": count,
-            "cycles": len(health.cycles),
-            **dict(zip(AMOUNTS, amounts, strict=True)),
-            "trips": [
-                {"elapsed_s": each.elapsed_s, "cause": each.data.get("cause"), "detail": each.detail}
-                for each in troubles
-                if each.kind == "trip"
-            ],
-            "gaps": [{"elapsed_s": each.elapsed_s, **each.data} for each in troubles if each.kind == "gap"],
-            "groups": [_group(each) | {"check": labels.get(each.capacity_ah, "")} for each in health.groups],
-            "sequences": sequences,
-            "margin_tests": [{key: getattr(each, key) for key in MARGIN} for each in margins],
-            "pulses": [each for each in measured if each["mode"] == "pulse"],
-            "sweeps": [each for each in measured if each["mode"] == "sine"],
-            "onset": health.onset and asdict(health.onset),
-            "end_of_life": {
-                key: life[key] for key in ("verdict", "end_of_life_cycle", "observed", "interval")
-            },
-            "peukert_exponent": health.peukert_exponent,
-            "self_discharge": health.self_discharge and asdict(health.self_discharge),
-        }
-    )
+        data = RunData(connection, find_run(connection, str(run_id)))
+        found: dict[str, Any] = strict(_summary(data, health_of(data)))
     return found
 
 
-def _sequences(connection: Connection, health: Health) -> list[dict[str, Any]]:
+def _summary(data: RunData, health: Health) -> dict[str, Any]:
+    run, life = data.run, asdict(health.end_of_life)
+    checks = [each for each in data.ended if each.capacity_ah is not None]
+    labels = {each.capacity_ah: each.label for each in checks}
+    margins = [each for each in data.ended if each.kind == "margin_test"]
+    return {
+        "run": run.id,
+        "name": run.name,
+        "status": run.status,
+        "simulated": run.simulated,
+        "duration_s": data.elapsed_s,
+        "steps": len(data.steps),
+        "cycles": len(health.cycles),
+        **{name: sum((getattr(each, name) for each in data.steps), 0.0) for name in AMOUNTS},
+        "trips": [
+            {"elapsed_s": each.elapsed_s, "cause": each.data.get("cause"), "detail": each.detail}
+            for each in data.events("trip")
+        ],
+        "gaps": [{"elapsed_s": each.elapsed_s, **each.data} for each in data.events("gap")],
+        "groups": [_group(each) | {"check": labels.get(each.capacity_ah, "")} for each in health.groups],
+        "sequences": _sequences(data, health),
+        "margin_tests": [{key: getattr(each, key) for key in MARGIN} for each in margins],
+        "pulses": _measured(health, "pulse"),
+        "sweeps": _measured(health, "sine"),
+        "onset": health.onset and asdict(health.onset),
+        "end_of_life": {key: life[key] for key in ("verdict", "end_of_life_cycle", "observed", "interval")},
+        "peukert_exponent": health.peukert_exponent,
+        "self_discharge": health.self_discharge and asdict(health.self_discharge),
+        "doubtful": doubtful_steps(data),
+    }
+
+
+def doubtful_steps(data: RunData) -> list[dict[str, Any]]:
+    return [{key: getattr(each, key) for key in DOUBTFUL} for each in data.ended if not each.valid]
+
+
+def _measured(health: Health, mode: str) -> list[dict[str, Any]]:
+    return [
+        {"step": each.step, "counters": group.counters, "label": point.label, "flags": each.flags}
+        | {**each.values, "mode": each.mode, "valid": each.valid}
+        for group in health.groups
+        for point in group.points
+        for each in point.measured
+        if each.mode == mode
+    ]
+
+
+def _sequences(data: RunData, health: Health) -> list[dict[str, Any]]:
     """Each PRBS step of a run that measures in one group only, where there is no trend to show instead."""
     found = [
         [(point.label, each) for point in group.points for each in point.measured if each.kind == "prbs"]
@@ -101,7 +96,7 @@ def _sequences(connection: Connection, health: Health) -> list[dict[str, Any]]:
     ]
     if len(found := list(filter(None, found))) != 1:
         return []
-    spectra = read_spectra(connection, health.run)
+    spectra = data.spectra
     return [
         {
             "step": each.step,
@@ -128,6 +123,8 @@ def _group(group: Group) -> dict[str, Any]:
             *group.flags,
             *(f"{point.label}: {flag}" for point in group.points for flag in point.flags),
         ],
+        "valid": group.valid,
+        "reason": group.reason,
     }
 
 
@@ -151,10 +148,20 @@ def print_summary(summary: dict[str, Any], console: Console | None = None) -> No
     )
     for trip in summary["trips"][-MOST_LINES:]:
         say(f"Trip after {duration(trip['elapsed_s'])}: {trip['detail']}", "red")
+    for line in doubtful_lines(summary["doubtful"]):
+        say(line, "yellow")
     if table := _table(summary["groups"]):
         console.print(table)
     for line in _findings(summary):
         say(line)
+
+
+def doubtful_lines(steps: Sequence[dict[str, Any]]) -> Iterator[str]:
+    for each in steps[-MOST_LINES:]:
+        name = ", ".join(filter(None, (each["kind"], each["label"], counted(each["counters"]))))
+        yield f"Step {each['step']} ({name}) is doubtful and enters no result: {each['reason']}"
+    if len(steps) > MOST_LINES:
+        yield f"{len(steps) - MOST_LINES} earlier steps are doubtful too; `export RUN steps` lists them."
 
 
 def _table(groups: Sequence[dict[str, Any]]) -> Table | None:
@@ -171,7 +178,8 @@ def _table(groups: Sequence[dict[str, Any]]) -> Table | None:
         head = [str(each["counters"].get(name, "")) for name in counters] or [str(number)]
         head += [each["check"], cell(each["capacity_ah"]), cell(each["soh"], 100)]
         middles = [[ohms.get(label, "") for label in labels]] if across else list(map(list, ohms.items()))
-        rows += [[*head, *middle, ", ".join(each["flags"])] for middle in middles or [["", ""]]]
+        remark = remarks(each["flags"], each["valid"], each["reason"])
+        rows += [[*head, *middle, remark] for middle in middles or [["", ""]]]
     resistances = [f"{each} mΩ" for each in labels] if across else ["label", "resistance mΩ"]
     header = [*(counters or ["group"]), "check", "capacity Ah", "SoH %", *resistances, "flags"]
     return grid(header, rows) if rows else None

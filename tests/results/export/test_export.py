@@ -1,6 +1,8 @@
 import csv
+import io
 import time
 import tracemalloc
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,9 @@ import pytest
 from orchestrator.api import open_run
 from orchestrator.errors import BadInput, Failure
 from orchestrator.results.export import files as exports
-from orchestrator.results.export.tables import TABLES, read_table
+from orchestrator.results.export.table import BlockTable, RowTable
+from orchestrator.results.export.tables import TABLES
+from orchestrator.results.export.writers import write_csv
 from orchestrator.results.health.step_analysis import analyse_pending
 from orchestrator.results.queries.history import snapshot
 from orchestrator.store import tables
@@ -142,6 +146,57 @@ def test_captures_are_exact(run, where):
     np.testing.assert_array_equal(stored["voltage_v"], np.concatenate([each.voltage_v for each in raw]))
 
 
+def test_verdicts_follow_the_released_columns(export, tmp_path):
+    other = MadeUp(tmp_path / "other.db")
+    other.check(20, reason="it ended early", flags="cut_short", zero_a=0.02)
+    for table in ("steps", "capacity"):
+        [row] = rows(export(table, of=other))
+        assert list(row.items())[-6:-1] == [
+            ("flags", "cut_short"),
+            ("simulated", "false"),
+            ("valid", "false"),
+            ("reason", "it ended early"),
+            ("zero_a", "0.02"),
+        ]
+
+
+def test_named_sensors_are_columns(export, where):
+    other = MadeUp(where)
+    other.step("rest")
+    other.sensors({("cell10_v", "cell_voltage"): 2.1, ("cell2_v", "cell_voltage"): float("nan")}, first=2)
+    other.sensors({("lid_degc", "battery_temperature"): 31.5}, first=3)
+    lines = [line.split(",")[7:] for line in export("samples", of=other).read_text().splitlines()]
+    assert lines == [
+        ["simulated", "lid_degc", "cell2_v", "cell10_v"],
+        ["false", "", "", ""],
+        ["false", "", "", "2.1"],
+        ["false", "31.5", "", ""],
+    ]
+    np.testing.assert_array_equal(
+        open_run(other.id, where).table("samples")["cell10_v"], [np.nan, 2.1, np.nan]
+    )
+    assert rows(export("samples", form="bdf", of=other))[-1]["Surface Temperature T2 / degC"] == "31.5"
+
+
+def test_a_block_is_spelled_as_its_rows_would_be():
+    random = np.random.default_rng(0)
+    values = random.normal(size=3000) * 10.0 ** random.integers(-20, 20, 3000)
+    values[:7] = 0.0, -0.0, np.nan, np.inf, -np.inf, 1e-4, 1e16
+    times = EPOCH + np.concatenate([random.uniform(0, 1e8, 2000), np.arange(1000) * 1e-3 - 5e-7])
+    columns, block = {"time": datetime, "value": float}, np.column_stack([times, values])
+    written = io.BytesIO(), io.BytesIO()
+    write_csv(written[0], BlockTable(columns, [block]))
+    write_csv(written[1], RowTable(columns, map(tuple, block.tolist())))
+    assert written[0].getvalue() == written[1].getvalue()
+
+
+def test_blocks_join_up(export, monkeypatch):
+    names = ("out.csv", "out.bdf.csv", "out.tvi")
+    whole = [export("samples", name).read_text() for name in names]
+    monkeypatch.setattr("orchestrator.results.queries.samples.BLOCK_ROWS", 2)
+    assert [export("samples", name).read_text() for name in names] == whole
+
+
 def test_tvi(export):
     assert export("samples", "out.tvi").read_text().splitlines()[:2] == [
         "0.0\t12.0\t10.0",
@@ -177,7 +232,7 @@ def test_bdf_signs_units_and_counters(export):
     data = pd.read_csv(export("samples", form="bdf"))
     ends = data.groupby("Step Count / 1").last()
     assert list(ends["Current / A"]) == [10, -65, 10, -3.25, 0, 0]
-    assert list(ends["Cycle Count / 1"]) == [1, 1, 2, 2, 2, 2]
+    assert list(ends["Cycle Count / 1"]) == [1] * 6  # the check lies outside the loop that counts them
     assert list(ends["Charging Capacity / Ah"]) == pytest.approx([50, 50, 130, 130, 130, 130])
     assert list(ends["Discharging Energy / Wh"]) == pytest.approx(11.5 * np.array([0, 40, 40, 92, 92, 92]))
     assert list(data["Charging Capacity / Ah"][:3]) == pytest.approx([0, 25, 50])
@@ -191,8 +246,8 @@ def test_a_snapshot_neither_sees_nor_holds_up_a_writer(where, run):
     with snapshot(run.engine) as connection:
         found = find_run(connection, str(writer.id))
         writer.discharge(10, counters={"late": 1})
-        counts = [len(list(read_table(connection, found, name).rows)) for name in ("steps", "samples")]
-    assert counts == [1, 3]
+        steps, samples = (exports.read_table(connection, found, name) for name in ("steps", "samples"))
+        assert (len(list(steps.rows)), sum(map(len, samples.blocks))) == (1, 3)
 
 
 @pytest.mark.slow
@@ -201,7 +256,7 @@ def test_memory_does_not_grow_with_the_run(where, export, name, monkeypatch):
     monkeypatch.setattr("orchestrator.results.export.writers.PARQUET_ROWS", 1000)
     export("samples", name)  # imports
     peaks = []
-    for points in (4_100, 12_300):
+    for points in (8_100, 24_300):
         long = MadeUp(where)
         long.charge(50, points=points)
         tracemalloc.start()

@@ -40,10 +40,10 @@ def test_a_run_that_has_not_begun(run):
 
 
 def test_cycles(run):
-    group(run, {"block": 1}, 259_992 / 3600)
+    group(run, {}, 259_992 / 3600)
     run.charge(80)
     first, second, check = of(run).cycles
-    assert (second.cycle_count, second.counters) == (2, {"block": 1, "lap": 2})
+    assert (second.cycle_count, second.counters) == (2, {})
     assert (second.charge_ah, second.discharge_ah, second.current_a) == pytest.approx((50, 39, -65))
     assert (second.charge_wh, second.discharge_wh) == pytest.approx((50 * 13, 39 * 11.5))
     assert (second.coulombic_efficiency, second.retention) == pytest.approx((39 / 50, 39 / 40))
@@ -59,7 +59,8 @@ def test_groups_whatever_the_loop_is_called(run, named):
     if named:
         run.charge(80)  # after the loop, so in no group
     groups = of(run).groups
-    assert [(each.first_step, each.last_step, each.cycle_count) for each in groups] == [(1, 7, 3), (8, 14, 6)]
+    assert [(each.first_step, each.last_step) for each in groups] == [(1, 7), (8, 14)]
+    assert [each.cycle_count for each in groups] == ([2, 4] if named else [3, 6])
     assert [each.soh for each in groups] == pytest.approx([1, 0.8])
     assert groups[1].counters == ({"block": 2} if named else {})
     assert groups[1].coulombic_efficiency == pytest.approx((40 + 39 + 52) / 180)
@@ -74,16 +75,19 @@ def test_a_check_before_the_loop_is_a_group_of_its_own(run):
     assert found == [({}, 66), ({"block": 1}, 60), ({"block": 2}, None)]
 
 
-def test_a_flagged_check_is_shown_but_left_out_of_the_forecast(run):
-    for number in range(1, 9):
-        flagged = number == 8
-        group(run, {"block": number}, 45 if flagged else 65 - number, flags="gap" * flagged)
+def test_a_doubtful_check_is_shown_but_left_out_of_the_forecast(run):
+    for number in range(1, 8):
+        group(run, {"block": number}, 65 - number, flags="paused" * (number == 3))
+    group(run, {"block": 8}, 45, flags="cut_short", reason="it ended early")
     found = of(run)
-    assert (found.groups[-1].capacity_ah, found.groups[-1].flags) == (45, ("gap",))
-    assert [cycle for cycle, _ in found.fade] == [3, 6, 9, 12, 15, 18, 21]
+    last = found.groups[-1]
+    assert (last.capacity_ah, last.valid, last.reason) == (45, False, "it ended early")
+    assert (last.cb_f, last.coulombic_efficiency) == (None, None)
+    assert found.fade == tuple((2 * number, pytest.approx(65 - number)) for number in range(1, 8))
     assert not found.end_of_life.observed
-    assert found.end_of_life.end_of_life_cycle == pytest.approx(40, abs=1)  # 52 Ah at block 13
-    assert "gap" in printed(run)
+    assert "Step 56 (capacity_check, block 8) is doubtful and enters no result: it ended early" in printed(
+        run
+    )
 
 
 def test_without_checks_full_discharges_show_the_fade(run):
@@ -113,6 +117,15 @@ def test_peukert_needs_full_discharges_at_one_temperature(run, recharge_ah, degc
     run.charge(recharge_ah, degc=degc)
     run.discharge(30)
     assert of(run).peukert_exponent is None
+
+
+def test_peukert_leaves_out_a_doubtful_check(run):
+    for amps in (3.25, 16.25, 32.5):
+        run.charge(80)
+        run.check(65 * (3.25 / amps) ** 0.3, amps)
+    run.charge(80)
+    run.check(5, 65, reason="the voltmeter failed")
+    assert of(run).peukert_exponent == pytest.approx(1.3)
 
 
 def test_self_discharge_by_the_charge_lost(run):
@@ -168,7 +181,7 @@ def test_the_summary_is_strict_json_and_users_text_stays_text(tmp_path):
     run.event("trip", "[/red] \x1b[2J", cause="sensor")
     run.event("gap", "", seconds=float("nan"))
     found = json.loads(json.dumps(summary(run.engine, run.id), allow_nan=False))
-    assert (found["charge_ah"], found["discharge_ah"], found["cycles"]) == pytest.approx((180, 139, 3))
+    assert (found["charge_ah"], found["discharge_ah"], found["cycles"]) == pytest.approx((180, 139, 2))
     assert (found["trips"][0]["cause"], found["gaps"][0]["seconds"]) == ("sensor", None)
     text = printed(run)
     assert all(part in text for part in ("simulated", "[/red]", "[bold]:smile:"))

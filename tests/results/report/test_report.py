@@ -8,7 +8,7 @@ from orchestrator.results.health.step_analysis import analyse_pending
 from orchestrator.results.queries.history import snapshot
 from orchestrator.results.report.curves import discharge_curve
 from orchestrator.results.report.events import FLAGS
-from orchestrator.results.report.evidence import gather
+from orchestrator.results.report.evidence import Evidence
 from orchestrator.results.report.page import report
 from orchestrator.store import tables
 from orchestrator.store.runs import find_run
@@ -76,7 +76,7 @@ def test_a_gap_is_listed_and_neither_bridged_nor_counted(run, late_s):
     run.event("gap", "no readings for 1800 s", seconds=1800.0)
     change(run, tables.events, elapsed_s=3600 + late_s)
     with snapshot(run.engine) as connection:
-        evidence = gather(connection, find_run(connection, "last"))
+        evidence = Evidence(connection, find_run(connection, "last"))
         curve = discharge_curve(evidence, evidence.steps[0])
     assert evidence.gaps == [(3600, 6300)]
     assert curve[-1].tolist() == [17.5, 11.5] and np.isnan(curve[:, 1]).sum() == 1
@@ -86,12 +86,29 @@ def test_a_gap_is_listed_and_neither_bridged_nor_counted(run, late_s):
 
 
 def test_flagged_measurements_and_notes_are_listed(run):
-    run.check(20, flags="cut_short")
+    run.check(20, flags="cut_short", reason="it was skipped")
     run.event("note", "the door was open")
     found = sections(run.engine)
     assert "cut_short 1 it ended early" in words(found["flagged"])
+    assert "capacity_check it was skipped" in words(found["doubtful"])
+    assert "1 step is doubtful" in found["verdict"]
     assert "the end of life is not judged" in found["verdict"]
     assert "the door was open" in found["notes"]
+
+
+def test_a_doubtful_check_is_drawn_apart(run):
+    for ah, reason in ((65, ""), (30, "the battery was not full"), (64, "")):
+        run.charge(70)
+        run.check(ah, reason=reason)
+    found = sections(run.engine)
+    assert "Doubtful, not used" in found["capacity"] and "cycle 2, 3.25 A (doubtful)" in found["discharge"]
+    assert "End of life was reached" not in found["verdict"]
+
+
+def test_named_sensors_are_plotted(run):
+    run.step("rest")
+    run.sensors({("cell1_v", "cell_voltage"): 2.1, ("lid_degc", "battery_temperature"): 30.0})
+    assert all(each in sections(run.engine)["timeline"] for each in ("Cell voltages", "cell1_v", "lid_degc"))
 
 
 @pytest.mark.parametrize("page", ["impedance.md", "data.md"])
