@@ -1,20 +1,20 @@
 """The command line. Exit status: 0 done, 2 bad input, 3 the run tripped, 1 anything else."""
 
 import io
+import logging
 import os
 import sys
 
-from orchestrator.errors import BadInput, Failure
+from orchestrator.errors import BadInput, Failure, reason
+from orchestrator.service.log_output import NonBlockingHandler
 
 
 def main() -> None:
-    from orchestrator.cli.app import app
-
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin, and would starve the polls
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # Ω and °C under an ASCII locale
     try:
-        app(prog_name="orchestrator")
+        _run_command()
     except Failure as failure:
         print(failure, file=sys.stderr)
         sys.exit(2 if isinstance(failure, BadInput) else 1)
@@ -25,6 +25,15 @@ def main() -> None:
     except Exception as error:
         if not type(error).__module__.startswith("sqlalchemy"):  # which only some commands import
             raise
-        from orchestrator.errors import reason
-
         sys.exit(f"the database failed: {reason(error)}")
+
+
+def _run_command() -> None:
+    from orchestrator.cli.app import app
+
+    logging.lastResort = handler = NonBlockingHandler(logging.WARNING)
+    try:
+        app(prog_name="orchestrator")
+    finally:
+        for each in (handler, *logging.getLogger().handlers):  # so that an error is the last line
+            each.flush()

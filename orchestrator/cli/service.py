@@ -1,20 +1,22 @@
-"""`init`, `serve` and `db`."""
+"""`init`, `serve` and `test-alert`."""
 
 import logging
 import os
+import platform
 import shutil
-import sys
-import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from orchestrator.cli.options import Db
-from orchestrator.errors import BadInput
+from orchestrator.cli.database import db as db
+from orchestrator.errors import BadInput, Failure
+from orchestrator.service.log_output import NonBlockingHandler
 from orchestrator.shipped import shipped
 
-db = typer.Typer(help="Look after the database.", no_args_is_help=True)
+DaemonFile = Annotated[
+    Path, typer.Option("--config", metavar="FILE", envvar="ORCHESTRATOR_CONFIG", help="The daemon file.")
+]
 
 
 def init(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path()) -> None:
@@ -35,50 +37,51 @@ def init(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path()) -> Non
     print(f"  orchestrator check {folder / 'schedules/aging.yaml'} --rig {folder / 'rig.yaml'}")
 
 
-def serve(
-    config: Annotated[
-        Path, typer.Option(metavar="FILE", envvar="ORCHESTRATOR_CONFIG", help="The daemon file.")
-    ],
-) -> None:
+def serve(config: DaemonFile) -> None:
     """Run every channel of a rig, each with its queue of campaigns."""
     from orchestrator.control.stop_signals import stop_on_signals
-    from orchestrator.service import daemon
+    from orchestrator.service import serve
     from orchestrator.service.config import load_config
 
     _start_logging()
     with stop_on_signals() as stop:
-        daemon.serve(load_config(config), stop)
+        serve.serve(load_config(config), stop)
 
 
 def _start_logging() -> None:
     from orchestrator.service.systemd import JournalFormatter
 
-    handler = logging.StreamHandler(sys.stderr)
+    handler = NonBlockingHandler()
     stamped = logging.Formatter("%(asctime)s %(levelname)s %(message)s")
     handler.setFormatter(JournalFormatter() if os.environ.get("JOURNAL_STREAM") else stamped)
     logging.basicConfig(handlers=[handler], level=logging.WARNING)
+    logging.captureWarnings(True)
     logging.getLogger("orchestrator").setLevel(logging.INFO)
 
 
-@db.command()
-def upgrade(db: Db = None) -> None:
-    """Create the database, or back it up and bring it to this release's format."""
-    from orchestrator.store.database import describe, open_database
-    from orchestrator.store.tables import REVISION
+def test_alert(config: DaemonFile) -> None:
+    """Send a test alert to each entry of `alerts`, and one heartbeat."""
+    from orchestrator.monitoring.alert_targets import Target, title_of
+    from orchestrator.monitoring.heartbeat import send_heartbeat
+    from orchestrator.service.config import load_config
+    from orchestrator.store.runs import operator
 
-    print(f"{describe(open_database(db, create=True).url)} is in format {REVISION}.")
-
-
-@db.command()
-def backup(
-    target: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="A new file, or a folder.")] = None,
-    db: Db = None,
-) -> None:
-    """Copy the database into one SQLite file. Runs may go on meanwhile."""
-    from orchestrator.store.backup import back_up
-    from orchestrator.store.database import open_database
-
-    if target is None or target.is_dir():
-        target = (target or Path()) / time.strftime("backup-%Y%m%dT%H%M%SZ.db", time.gmtime())
-    back_up(open_database(db), target)
-    print(target)
+    daemon = load_config(config)
+    targets = [Target(url, number) for number, url in enumerate(daemon.alert_urls(), 1)]
+    if not targets and not daemon.settings.heartbeat:
+        raise BadInput(f"{config}: it has neither `alerts` nor `heartbeat`, so nobody would be told")
+    title, body = title_of(platform.node(), "", "test"), f"A test by {operator()}. Nothing is wrong."
+    failures = []
+    for target in targets:
+        if target.send(title, body, alarm=True):
+            print(f"{target.name}: delivered")
+        else:
+            failures.append(f"{target.name}: NOT delivered; check its URL and the network")
+    if daemon.settings.heartbeat:
+        try:
+            send_heartbeat(daemon.heartbeat_url())
+            print("heartbeat: delivered")
+        except Failure as failure:
+            failures.append(str(failure))
+    if failures:
+        raise Failure("\n".join(failures))

@@ -1,4 +1,4 @@
-"""Decides when a run's records go to the journal, and whether the database is keeping up."""
+"""Decides when a run's records go to the database writer, and whether the database is keeping up."""
 
 import logging
 import math
@@ -18,7 +18,7 @@ PATIENCE_S = 10.0  # that a gate waits for the database with the chamber still o
 CHECKPOINT_S = 5.0  # the state is stored this often even with no sample due
 VIRTUAL_BATCH_S, VIRTUAL_BATCH_ROWS = 0.3, 6000  # whichever comes first
 VIEW_S = 0.5
-SERIOUS = ("trip", "still_live", "link_lost", "gap")
+SERIOUS = ("trip", "fault", "still_live", "link_lost", "gap", "watchdog_expired", "overdue", "invalid_checks")
 
 
 class CommitPolicy:
@@ -31,7 +31,10 @@ class CommitPolicy:
         writer: Writer,
         twin: Callable[[], dict[str, Any]] | None,
         last_read: Callable[[], dict[str, Any]],
+        poll_s: float = 1.0,
+        retries: Callable[[], dict[str, int]] = dict,
     ) -> None:
+        self._poll_s, self._retries = poll_s, retries
         self._run, self._machine, self._writer, self._last_read = run, machine, writer, last_read
         self.simulated: bool = run.simulated
         self._twin = twin  # only in virtual time, where waiting for the database costs the battery nothing
@@ -40,10 +43,10 @@ class CommitPolicy:
         self._stuck_since = math.inf
         self.writes: list[Write] = []  # for the next commit
         self.overflowing = False
-        self.view: View = run_view(run, machine, self.simulated, fresh=False)
+        self.view: View = self._new_view(fresh=False)
 
     def durable(self) -> bool:
-        """Whether all that was committed has landed, so that something may be switched on."""
+        """Whether all that was committed is stored, so that something may be switched on."""
         if self._writer.flush(self._run.id, PATIENCE_S if self._twin else 0.0):
             self._stuck_since, self.overflowing = math.inf, False
             return True
@@ -71,11 +74,11 @@ class CommitPolicy:
         if news or now - self._committed >= CHECKPOINT_S:
             self.commit(fresh)
         elif now - self._viewed >= VIEW_S:
-            self.view, self._viewed = run_view(self._run, machine, self.simulated, fresh), now
+            self.view, self._viewed = self._new_view(fresh), now
 
     def commit(self, fresh: bool) -> None:
         run, machine, writer = self._run, self._machine, self._writer
-        self.view = run_view(run, machine, self.simulated, fresh)
+        self.view = self._new_view(fresh)
         self._committed = self._viewed = time.monotonic()
         columns: dict[str, Any] = {"status": machine.state.status, "state": machine.state.to_json()}
         columns |= {"view": self.view, "simulated": self.simulated, "twin": self._twin and self._twin()}
@@ -89,3 +92,7 @@ class CommitPolicy:
         writer.submit(Batch(run, records, columns, self.writes))
         self.writes = []
         self.overflowing = self.overflowing or writer.backlog(run.id) > BUFFER_ROWS
+
+    def _new_view(self, fresh: bool) -> View:
+        view = run_view(self._run, self._machine, self.simulated, fresh)
+        return view | {"poll_s": self._poll_s, "retries": self._retries()}

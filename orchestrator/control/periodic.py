@@ -39,14 +39,14 @@ class ThrottledLog:
 @contextmanager
 def every(seconds: float, what: str, work: Callable[[], object], and_at_end: bool = False) -> Iterator[None]:
     """Do this in a thread of its own, at once and then at intervals, until the block ends."""
-    done, complaint = threading.Event(), ThrottledLog(what)
+    done, failures = threading.Event(), ThrottledLog(what)
 
     def attempt() -> None:
         try:
             work()
-            complaint.worked()
+            failures.worked()
         except Exception as error:
-            complaint.failed(reason(error))
+            failures.failed(reason(error))
 
     def repeat() -> None:
         attempt()
@@ -62,3 +62,9 @@ def every(seconds: float, what: str, work: Callable[[], object], and_at_end: boo
     finally:
         done.set()
         thread.join(FINISH_S)
+
+
+def once(what: str, work: Callable[[], object]) -> None:
+    """Do this now. A failure is only logged, and work that hangs is left behind after FINISH_S."""
+    with every(threading.TIMEOUT_MAX, what, work):
+        pass

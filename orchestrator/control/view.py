@@ -10,6 +10,7 @@ from orchestrator.model.signals import Reading
 from orchestrator.store.runs import Run
 
 View = dict[str, Any]
+STATES = ("idle", "running", "waiting", "paused", "tripped", "finished", "aborted")
 MEASURED = ("voltage_v", "current_a", "battery_degc", "chamber_degc")
 
 
@@ -20,7 +21,7 @@ def idle_view(station: str, channel: str, reading: Reading | None, simulated: bo
         "channel": channel,
         "simulated": simulated,
         "updated": time.time(),
-        "state": "idle",  # or running, waiting, paused, tripped, finished, aborted
+        "state": "idle",
         "cause": "",  # of a trip, or what is waited for
         "detail": detail,
         "still_live": "",
@@ -28,6 +29,13 @@ def idle_view(station: str, channel: str, reading: Reading | None, simulated: bo
         **dict.fromkeys(("run", "name", "step", "kind", "label", "step_s", "elapsed_s", "remaining_s")),
         **dict.fromkeys(("progress", "setpoint_degc", "capacity_ah", "limits")),
         "counters": {},
+        "battery": None,  # its id
+        "sensors": {each.name: _number(value) for each, value in reading.sensors.items()} if reading else {},
+        "faults": {},  # the detail of each cause, besides the one that tripped the run
+        "held": "",  # why an idle channel's queue may not move on
+        "retries": {},  # how many requests each device has needed repeated
+        "poll_s": None,
+        "starting": False,  # the step has not begun, so the reading is still that of the step before
     }
 
 
@@ -40,6 +48,8 @@ def run_view(run: Run, machine: Machine, simulated: bool, fresh: bool) -> View:
     view |= {
         "run": run.id,
         "name": run.name,
+        "battery": run.battery,
+        "faults": dict(getattr(state, "faults", {})),
         "state": "waiting" if waiting else state.status,
         "cause": waiting or state.cause,
         "detail": state.detail or (machine.step.prompt if machine.step else ""),
@@ -57,6 +67,7 @@ def run_view(run: Run, machine: Machine, simulated: bool, fresh: bool) -> View:
     if step := state.step:
         view |= {"step": step.number, "kind": step.kind, "label": step.label}
         view |= {"counters": dict(step.counters), "step_s": step.duration_s}
+        view["starting"] = view["state"] == "running" and not step.duration_s
     return view
 
 

@@ -13,6 +13,7 @@ import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from hashlib import sha256
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import unquote, urlsplit
@@ -30,9 +31,9 @@ EVERY_S = 0.5
 TIMEOUT_S = 5.0
 LONGEST_RETRY_S = 30.0
 RESULTS = ("capacity", "impedance", "pulse")
-EVENT_KEYS = ("id", "run", "kind", "detail", "elapsed_s", "simulated")
+EVENT_KEYS = ("run", "kind", "detail", "elapsed_s", "simulated", "battery")
 
-logging.getLogger("mqtt").setLevel(logging.CRITICAL)  # aiomqtt's; it would repeat what Complaint says once
+logging.getLogger("mqtt").setLevel(logging.CRITICAL)  # aiomqtt's; it would repeat what ThrottledLog says once
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,9 @@ class Publisher:
     ) -> None:
         self._broker, self._views = broker, views
         self._root = f"orchestrator/{station}"
+        # A new connection with the same id ends the old one at once, so the old last will cannot come later.
+        # Every broker must accept an id of 23 letters and digits.
+        self._client_id = f"orchestrator{sha256(station.encode()).hexdigest()[:11]}"
         self._availability = f"{self._root}/availability"
         self._outbox = Outbox(engine, station, "published")
         self._closing = threading.Event()
@@ -104,6 +108,7 @@ class Publisher:
         client = aiomqtt.Client(
             broker.host,
             broker.port,
+            identifier=self._client_id,
             username=broker.username,
             password=broker.password,
             tls_context=broker.tls,
@@ -112,13 +117,13 @@ class Publisher:
         )
         try:
             async with client:
-                await self._converse(client)
+                await self._publish_until_closed(client)
         finally:
             # After a timeout, aiomqtt leaves its socket open until the garbage is collected.
             if link := client._client.socket():
                 link.close()
 
-    async def _converse(self, client: aiomqtt.Client) -> None:
+    async def _publish_until_closed(self, client: aiomqtt.Client) -> None:
         await client.publish(self._availability, "online", qos=1, retain=True)
         self._link.worked()
         self._retry_s = EVERY_S
@@ -140,9 +145,13 @@ class Publisher:
         await client.publish(f"{topic}/status", _payload(view), retain=True)
         if view["reading"]:
             where = {key: view[key] for key in ("run", "step", "elapsed_s", "simulated")}
-            await client.publish(
-                f"{topic}/telemetry", _payload({"time": _iso(view["updated"]), **where, **view["reading"]})
-            )
+            telemetry = {
+                "time": _iso(view["updated"]),
+                **where,
+                **view["reading"],
+                "sensors": view["sensors"],
+            }
+            await client.publish(f"{topic}/telemetry", _payload(telemetry))
 
     async def _publish_events(self, client: aiomqtt.Client) -> None:
         """Each is marked once the broker has acknowledged it, so it arrives at least once."""
@@ -151,7 +160,9 @@ class Publisher:
                 for event in events:
                     levels = [self._root, event.channel, "result" if event.kind in RESULTS else "event"]
                     fields = {**event.data, **{key: getattr(event, key) for key in EVENT_KEYS}}
-                    payload = _payload(fields | {"time": _iso(event.time)})
+                    if event.kind in RESULTS and "step" in fields:
+                        fields |= self._outbox.verdict(event.run, fields["step"])
+                    payload = _payload(fields | {"id": event.uid, "time": _iso(event.time)})
                     await client.publish("/".join(filter(None, levels)), payload, qos=1)
                     self._outbox.sent(event.id)
                 self._outbox.save()

@@ -1,144 +1,119 @@
-"""Jobs that go by the wall clock: delayed starts, backups, the disk check and the digest.
+"""The nightly backup, the daily digest and the disk check.
 
-A job whose time passed while the daemon was busy or asleep runs once, however late. Of those missed while
-it was not running, a start and a backup are made up for when it comes back; a digest is not.
+A job whose time passed while the PC was asleep runs once, however late. A backup that was missed while the
+daemon was not running is made when it starts; a digest is not.
 """
 
 import logging
-import math
-import re
 import shutil
 import time
-from collections.abc import Callable, Iterable
-from datetime import UTC, datetime, timedelta
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Self
+from zoneinfo import ZoneInfo
 
-from apscheduler.schedulers.background import BackgroundScheduler
-from apscheduler.triggers.cron import CronTrigger
 from sqlalchemy import Engine
-from sqlalchemy.exc import SQLAlchemyError
 
-from orchestrator.control.periodic import ThrottledLog
+from orchestrator.control.periodic import every
 from orchestrator.control.view import View
-from orchestrator.errors import Failure, reason
-from orchestrator.service.config import Backup, Config
-from orchestrator.store.backup import back_up
-from orchestrator.store.runs import Run, add_event
+from orchestrator.errors import Failure
+from orchestrator.service.backups import BackupFolder
+from orchestrator.service.config import Settings
+from orchestrator.store.events import StationEvents
 
 log = logging.getLogger(__name__)
 
-DISK_CHECK_S = 60
+TICK_S = 1.0
+DISK_CHECK_S = 60.0
 DAY_S = 86400
-REPEATED_S = 2 * 3600  # when the clocks go back, a time of day comes twice within this
-STAMP = "%Y%m%dT%H%M%SZ"
+LONGEST_DAY_S = 25 * 3600  # on the night when the clocks go back
+
+
+class Daily:
+    """A time of day in a time zone."""
+
+    def __init__(self, at: tuple[int, int], zone: str) -> None:
+        self._at, self._zone = at, ZoneInfo(zone)
+        self.due = self.after(time.time())
+
+    def after(self, moment: float) -> float:
+        hour, minute = self._at
+        today = datetime.fromtimestamp(moment, self._zone)
+        today = today.replace(hour=hour, minute=minute, second=0, microsecond=0, fold=0)
+        return (today if today.timestamp() > moment else today + timedelta(days=1)).timestamp()
+
+    def has_come(self) -> bool:
+        """True once for each time that it comes."""
+        now = time.time()
+        come, clock_set_back = now >= self.due, self.due - now > LONGEST_DAY_S
+        if come or clock_set_back:
+            self.due = self.after(now)
+        return come
 
 
 class Calendar:
     def __init__(
-        self, config: Config, station: str, views: Callable[[], Iterable[View]], engine: Engine
+        self,
+        settings: Settings,
+        engine: Engine,
+        backups: BackupFolder | None,
+        views: Callable[[], Iterable[View]],
+        events: StationEvents,
     ) -> None:
-        self._config, self._station, self._views, self._engine = config, station, views, engine
-        defaults = {"coalesce": True, "misfire_grace_time": None}
-        self.scheduler = BackgroundScheduler(timezone=config.settings.timezone, job_defaults=defaults)
-        self._delayed: set[int] = set()  # runs whose time has not come
+        self._settings, self._engine, self._backups = settings, engine, backups
+        self._views, self._events = views, events
+        self._digest = Daily(settings.digest_at, settings.timezone) if settings.digest_at else None
+        self._nightly = Daily(settings.backup.at, settings.timezone) if settings.backup else None
+        if self._nightly and backups:
+            self._nightly.due = self._nightly.after(backups.last_made() or DAY_S)
         self._low: set[Path] = set()
-        self._unstored = ThrottledLog("an event could not be stored")
 
-    def __enter__(self) -> Self:
-        settings, now = self._config.settings, datetime.now(UTC)
-        self.scheduler.add_job(self.check_disk, "interval", seconds=DISK_CHECK_S, next_run_time=now)
-        if backup := settings.backup:
-            nightly = self._daily("backup", backup.at, partial(self.back_up, backup))
-            made = [_made(each) for each in self._backups(backup)]
-            last = max((each for each in made if each <= now), default=None)
-            if last is None or nightly.get_next_fire_time(None, last + timedelta(seconds=1)) <= now:
-                self.scheduler.add_job(self.back_up, args=[backup])
-        if settings.digest_at:
-            self._daily("digest", settings.digest_at, self.digest)
-        self.scheduler.start()
-        return self
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with (
+            every(DISK_CHECK_S, "the disk check", self.check_disk),
+            every(TICK_S, "the backup", self.back_up_if_due),
+            every(TICK_S, "the digest", self.digest_if_due),
+        ):
+            yield
 
-    def __exit__(self, *_: object) -> None:
-        self.scheduler.shutdown(wait=False)
-
-    def is_due(self, run: Run) -> bool:
-        if run.start_at is not None and run.start_at > time.time() and run.id not in self._delayed:
-            self._delayed.add(run.id)
-            when = datetime.fromtimestamp(run.start_at, UTC)
-            self.scheduler.add_job(self._delayed.discard, "date", args=[run.id], run_date=when)
-        return run.id not in self._delayed
-
-    def _daily(self, name: str, at: tuple[int, int], job: Callable[[], None]) -> CronTrigger:
-        last = -math.inf
-
-        def once() -> None:
-            nonlocal last
-            if abs(time.time() - last) > REPEATED_S:
-                last = time.time()
-                job()
-
-        trigger = CronTrigger(hour=at[0], minute=at[1], timezone=self._config.settings.timezone)
-        self.scheduler.add_job(once, trigger, id=name)
-        return trigger
-
-    def back_up(self, backup: Backup) -> None:
-        """Old backups go only once a new one is whole."""
-        name = f"{self._station}-{datetime.now(UTC):{STAMP}}.db"
+    def back_up_if_due(self) -> None:
+        if not (self._backups and self._nightly and self._nightly.has_come()):
+            return
         try:
-            for left in self._backups(backup, ".partial"):  # by a process that was killed
-                left.unlink()
-            back_up(self._engine, self._config.path(backup.folder) / name)
-            for old in self._backups(backup)[: -backup.keep]:
-                if old.name != name:
-                    old.unlink()
+            self._record(logging.INFO, "backup", self._backups.add(self._engine).name)
         except (Failure, OSError) as error:
-            self._tell(logging.ERROR, "backup_failed", str(error))
-        else:
-            self._tell(logging.INFO, "backup", name)
+            self._record(logging.ERROR, "backup_failed", str(error))
+
+    def digest_if_due(self) -> None:
+        if self._digest and self._digest.has_come():
+            self._record(logging.INFO, "digest", "\n".join(_summary(each) for each in self._views()))
 
     def check_disk(self) -> None:
-        settings = self._config.settings
+        limit = self._settings.disk_warning
         folders = [Path(self._engine.url.database or "").parent] if self._engine.name == "sqlite" else []
-        folders += [self._config.path(settings.backup.folder)] if settings.backup else []
+        folders += [self._backups.path] if self._backups else []
         free = {each: shutil.disk_usage(each).free for each in folders if each.is_dir()}
-        # Some way above the limit before it may warn again, or a disk that hovers there would never stop.
-        self._low = {each for each in self._low if free.get(each, 0) < 1.2 * settings.disk_warning}
+        # A disk must get well above the limit before it warns again, or one that hovers there never stops.
+        self._low = {each for each in self._low if free.get(each, 0) < 1.2 * limit}
         for folder in free.keys() - self._low:
-            detail = f"only {free[folder] / 1e9:.2f} GB is free for {folder.absolute()}"
-            if free[folder] < settings.disk_warning and self._tell(logging.WARNING, "low_disk", detail):
+            if free[folder] < limit:
                 self._low.add(folder)
+                detail = f"only {free[folder] / 1e9:.2f} GB is free for {folder.absolute()}; make room there"
+                self._record(logging.WARNING, "low_disk", detail)
 
-    def digest(self) -> None:
-        self._tell(logging.INFO, "digest", "\n".join(_summary(each) for each in self._views()))
-
-    def _backups(self, backup: Backup, suffix: str = "") -> list[Path]:
-        """This station's own, oldest first."""
-        ours = re.compile(rf"{re.escape(self._station)}-\d{{8}}T\d{{6}}Z\.db{suffix}")
-        return sorted(
-            each for each in self._config.path(backup.folder).glob("*") if ours.fullmatch(each.name)
-        )
-
-    def _tell(self, level: int, kind: str, detail: str) -> bool:
-        """Whether the event is stored."""
-        try:
-            with self._engine.begin() as connection:
-                add_event(connection, self._station, kind, detail)
-        except SQLAlchemyError as error:
-            self._unstored.failed(f"{kind}: {detail} ({reason(error)})")
-            return False
+    def _record(self, level: int, kind: str, detail: str) -> None:
+        self._events.add(kind, detail)
         log.log(level, "%s: %s", kind, detail)
-        return True
-
-
-def _made(backup: Path) -> datetime:
-    return datetime.strptime(backup.stem.rpartition("-")[2], STAMP).replace(tzinfo=UTC)
 
 
 def _summary(view: View) -> str:
-    parts = [f"{view['channel']}: {view['state']} {view['cause']}".strip()]
-    if view["run"] is not None:
+    parts = [f"{view['channel']}: {view['state']} {view['cause']}".strip(), *view["faults"].values()]
+    parts += [f"STILL LIVE: {view['still_live']}"] if view["still_live"] else []
+    if view["run"] is None:
+        parts += [each for each in (view["detail"], view["held"]) if each]
+    else:
         parts += [f"run {view['run']} ({view['name']})", f"step {view['step']} {view['kind']}"]
         parts += [f"{name} {count}" for name, count in view["counters"].items()]
         parts += [f"last capacity {view['capacity_ah']:.2f} Ah"] if view["capacity_ah"] is not None else []

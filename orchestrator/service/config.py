@@ -83,6 +83,11 @@ class Backup(Strict):
     keep: int = Field(14, ge=1)
 
 
+class Heartbeat(Strict):
+    url: Secret
+    every: Seconds = Field(60.0, gt=0, le=86400)
+
+
 class Dashboard(Strict):
     host: str = "127.0.0.1"
     port: int = Field(default=8420, ge=0, le=65535)
@@ -95,6 +100,7 @@ class Settings(Strict):
     resume_within: Seconds = Field(3600.0, ge=0)
     mqtt: Mqtt | None = None
     alerts: list[Secret] = Field(default_factory=list)
+    heartbeat: Heartbeat | None = None
     backup: Backup | None = None
     disk_warning: Annotated[float, BeforeValidator(_bytes)] = 2e9
     digest_at: TimeOfDay | None = None
@@ -103,7 +109,7 @@ class Settings(Strict):
 
 @dataclass(frozen=True)
 class Config:
-    folder: Path
+    file: Path
     settings: Settings
     document: Document[Settings] = field(repr=False)
 
@@ -114,7 +120,7 @@ class Config:
         return self.settings.db if "://" in self.settings.db else str(self.path(self.settings.db))
 
     def path(self, written: str) -> Path:
-        return self.folder / os.path.expanduser(written)  # noqa: PTH111 (Path's raises for an unknown user)
+        return _beside(self.file, written)
 
     def broker(self) -> "Broker | None":
         from orchestrator.monitoring.mqtt import Broker  # slow, and the operators' commands do without
@@ -128,7 +134,17 @@ class Config:
             raise BadInput(self.document.problem(("mqtt",), str(error))) from None
 
     def alert_urls(self) -> list[str]:
-        return [self._reveal(each, ("alerts", index)) for index, each in enumerate(self.settings.alerts)]
+        return [self.alert_url(index) for index in range(len(self.settings.alerts))]
+
+    def alert_url(self, index: int) -> str:
+        return self._reveal(self.settings.alerts[index], ("alerts", index))
+
+    def heartbeat_url(self) -> str:
+        assert self.settings.heartbeat
+        url = self._reveal(self.settings.heartbeat.url, where := ("heartbeat", "url"))
+        if not url.lower().startswith(("http://", "https://")):
+            raise BadInput(self.document.problem(where, "this secret must hold an http:// or https:// URL"))
+        return url
 
     def _reveal(self, secret: Secret, where: Where) -> str:
         """No message quotes the name, since the secret itself may have been put in its place."""
@@ -152,12 +168,31 @@ def load_config(path: Path) -> Config:
         document = parse(read_text(path, MAX_BYTES), str(path), Settings)
     except BadInput as error:
         raise BadInput(*(_discreet(each) for each in error.problems if isinstance(each, Problem))) from None
-    return Config(path.parent, document.value, document)
+    return Config(path, document.value, document)
+
+
+def rig_path(path: Path) -> Path | None:
+    """The rig file that a daemon file names, whatever else is wrong with the daemon file."""
+    with suppress(BadInput):
+        config = load_config(path)
+        return config.path(config.settings.rig)
+    with suppress(BadInput):
+        for line in re.findall(r"(?im)^ *rig *:.*", read_text(path, MAX_BYTES)):
+            return _beside(path, parse(line.strip(), str(path), Settings).value.rig)
+    return None
+
+
+def _beside(file: Path, written: str) -> Path:
+    return file.parent / os.path.expanduser(written)  # noqa: PTH111 (Path's raises for an unknown user)
 
 
 def _discreet(problem: Problem) -> Problem:
     """Quotes only our own words. A mistake in this file may well be a password in the wrong place."""
-    ours = {name for model in (Settings, Mqtt, Secret, Backup, Dashboard) for name in model.model_fields}
+    ours = {
+        name
+        for model in (Settings, Mqtt, Secret, Backup, Heartbeat, Dashboard)
+        for name in model.model_fields
+    }
     ours |= {"NAME", "PATH", "key", "value", "name", "a", "b"}
 
     def quoted(found: re.Match[str]) -> str:

@@ -1,14 +1,15 @@
 """What a run was made from: every version of its campaign, and each rig that it was started on."""
 
 import time
-from importlib.metadata import version
 
 from sqlalchemy import Connection, func, select
 
 from orchestrator.campaign.load import compile_source
+from orchestrator.errors import Failure
 from orchestrator.model.program import CampaignSource, Program
 from orchestrator.store.runs import Run, plain
 from orchestrator.store.tables import campaigns, runs, starts
+from orchestrator.store.version import software_version
 
 
 def create_run(
@@ -19,7 +20,9 @@ def create_run(
     who: str,
     status: str = "queued",
     start_at: float | None = None,
+    battery: str | None = None,
 ) -> Run:
+    """`battery` is an id that overrides the campaign's."""
     now = time.time()
     row = {
         "name": program.name,
@@ -27,6 +30,8 @@ def create_run(
         "channel": channel,
         "status": status,
         "start_at": start_at,
+        "battery": plain(battery or program.battery.id) or None,
+        "battery_metadata": dict(program.battery.metadata) or None,
     }
     row |= {"simulated": False, "created": now, "updated": now, "commits": 0, "samples": 0}
     run = connection.execute(runs.insert().returning(runs), row).one()
@@ -43,14 +48,15 @@ def add_version(connection: Connection, run: int, source: CampaignSource, who: s
 
 
 def add_start(connection: Connection, run: int, rig: str, instruments: dict[str, str]) -> None:
-    row = {"run": run, "time": time.time(), "software": version("orchestrator"), "rig": rig}
+    row = {"run": run, "time": time.time(), "software": software_version(), "rig": rig}
     connection.execute(starts.insert(), {**row, "instruments": instruments})
 
 
 def source_of(connection: Connection, run: int) -> CampaignSource:
     """The version in force."""
     query = select(campaigns).where(campaigns.c.run == run).order_by(campaigns.c.version.desc()).limit(1)
-    row = connection.execute(query).one()
+    if (row := connection.execute(query).first()) is None:
+        raise Failure(f"the database holds no campaign for run {run}")
     return CampaignSource(row.file, row.text, row.parameters, row.files)
 
 

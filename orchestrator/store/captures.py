@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sqlalchemy import Connection, select
 
+from orchestrator.errors import Failure
 from orchestrator.model.excitation import Capture, shape_from_json, shape_to_json
 from orchestrator.store.tables import captures
 
@@ -27,7 +28,10 @@ def capture_row(capture: Capture) -> dict[str, Any]:
 
 def read_captures(connection: Connection, run: int, step: int) -> list[Capture]:
     query = select(captures).where(captures.c.run == run, captures.c.step == step).order_by(captures.c.id)
-    return [_capture(row.header, row.data) for row in connection.execute(query)]
+    try:
+        return [_capture(row.header, row.data) for row in connection.execute(query)]
+    except (zlib.error, ValueError) as error:
+        raise Failure(f"a capture of step {step} is damaged: {error}") from None
 
 
 def _capture(header: dict[str, Any], data: bytes) -> Capture:

@@ -9,8 +9,8 @@ from typing import Any
 
 from sqlalchemy import Connection, Engine, Row, func, select
 
-from orchestrator.errors import BadInput
-from orchestrator.store.tables import IN_HAND, channels, commands, events, runs, steps
+from orchestrator.errors import BadInput, Failure
+from orchestrator.store.tables import IN_HAND, commands, events, runs, steps
 
 Run = Row[*tuple[Any, ...]]  # of the `runs` table
 Command = Row[*tuple[Any, ...]]  # of the `commands` table
@@ -19,36 +19,48 @@ UNFINISHED = ("submitted", "queued", *UNDER_WAY)
 SILENT_S = 90.0  # a live process writes more often than this, even at the slowest poll
 
 
-def find_run(connection: Connection, which: str) -> Run:
+def find_run(
+    connection: Connection, which: str, station: str | None = None, channel: str | None = None
+) -> Run:
     """An id, a campaign's name or `last`: the latest such run that has begun, else the latest queued."""
-    query = select(runs).order_by(runs.c.state.is_(None), runs.c.id.desc())
+    place = {key: plain(value) for key, value in (("station", station), ("channel", channel)) if value}
+    query = select(runs).filter_by(**place).order_by(runs.c.state.is_(None), runs.c.id.desc())
     if _is_id(which):
         query = query.where(runs.c.id == int(which))
     elif which != "last":
         query = query.where(runs.c.name == plain(which))
     if (run := connection.execute(query.limit(1)).first()) is None:
+        where = "".join(f" on {key} {value}" for key, value in place.items())
         known = ", ".join(f"{each.id} ({each.name})" for each in latest(connection, 8))
-        raise BadInput(
-            f"there is no run {which!r}; " + (f"the latest are {known}" if known else "there are none")
-        )
+        others = f"the latest are {known}" if known else "there are none"
+        raise BadInput(f"there is no run {which!r}{where}; {others}")
     return run
 
 
-def run_to_command(connection: Connection, which: str | None, queued_too: bool) -> Run:
+def run_to_command(
+    connection: Connection,
+    which: str | None,
+    queued_too: bool,
+    station: str | None = None,
+    channel: str | None = None,
+) -> Run:
     """Like `find_run`, but it never guesses between unfinished runs: the wrong `abort` costs months."""
     if which is not None and _is_id(which):
-        return find_run(connection, which)
-    if which == "last":  # the last begun, or the last submitted?
-        last = find_run(connection, which)
-        fitting = [last, *(r for r in unfinished(connection) if queued_too and r.id > last.id)]
+        return find_run(connection, which, station, channel)
+    here = [
+        r for r in unfinished(connection) if station in (None, r.station) and channel in (None, r.channel)
+    ]
+    if which == "last":  # this may mean the last begun or the last submitted
+        last = find_run(connection, which, station, channel)
+        fitting = [last, *(each for each in here if queued_too and each.id > last.id)]
     else:
-        fitting = [each for each in unfinished(connection) if which in (None, each.name)]
+        fitting = [each for each in here if which in (None, each.name)]
         if not queued_too:
             fitting = [each for each in fitting if each.status in UNDER_WAY] or fitting
     if len(fitting) > 1:
         named = (f"{r.id} ({r.name}, {r.status} on {r.station}/{r.channel})" for r in fitting)
         raise BadInput(f"say which run, by its id: {', '.join(named)}")
-    return fitting[0] if fitting else find_run(connection, which or "last")
+    return fitting[0] if fitting else find_run(connection, which or "last", station, channel)
 
 
 def _is_id(which: str) -> bool:
@@ -59,12 +71,30 @@ def latest(connection: Connection, count: int) -> Sequence[Run]:
     return connection.execute(select(runs).order_by(runs.c.id.desc()).limit(count)).all()
 
 
-def unfinished(connection: Connection, station: str | None = None, on: Collection[str] = ()) -> Sequence[Run]:
-    """Of all stations, or on these channels of one."""
-    query = select(runs).where(runs.c.status.in_(UNFINISHED)).order_by(runs.c.id)
+def unfinished(
+    connection: Connection,
+    station: str | None = None,
+    on: Collection[str] | None = None,
+    but_on: Collection[str] = (),
+) -> Sequence[Run]:
+    """Of all stations, or of one: `on` some of its channels, or on all but some."""
+    query = select(runs).where(runs.c.status.in_(UNFINISHED), runs.c.channel.not_in(but_on))
     if station is not None:
-        query = query.where(runs.c.station == station, runs.c.channel.in_(on))
-    return connection.execute(query).all()
+        query = query.where(runs.c.station == station)
+    if on is not None:
+        query = query.where(runs.c.channel.in_(on))
+    return connection.execute(query.order_by(runs.c.id)).all()
+
+
+def has_begun(run: Run) -> bool:
+    """Whether it is under way, or had finished and was amended to go on."""
+    return run.status in UNDER_WAY or (run.status == "queued" and run.state is not None)
+
+
+def last_begun(connection: Connection, station: str, channel: str) -> Run | None:
+    """The run that this channel drove last."""
+    query = select(runs).filter_by(station=station, channel=channel).where(runs.c.state.is_not(None))
+    return connection.execute(query.order_by(runs.c.updated.desc()).limit(1)).first()
 
 
 def reached(connection: Connection, station: str) -> dict[int, tuple[str, int]]:
@@ -72,59 +102,6 @@ def reached(connection: Connection, station: str) -> dict[int, tuple[str, int]]:
     step = select(func.max(steps.c.step)).where(steps.c.run == runs.c.id).scalar_subquery()
     rows = connection.execute(select(runs.c.id, runs.c.status, step).where(runs.c.station == station))
     return {run: (status, number or 0) for run, status, number in rows}
-
-
-def view_of(run: Run) -> dict[str, Any]:
-    """The view that the run's process last stored, and whether one still drives it."""
-    view = {"run": run.id, "state": run.status, "start_at": run.start_at}
-    view |= {key: getattr(run, key) for key in ("name", "station", "channel", "simulated", "updated")}
-    view |= run.view or {}
-    view |= {key: bool(run.state and run.state[key]) for key in ("stopped", "pause_after_step")}
-    view["unattended"] = run.status in UNDER_WAY and not _driven(run)
-    going = view["state"] == "running" and not view["unattended"] and run.view
-    view["expected_end"] = time.time() + view["remaining_s"] if going else None
-    return view
-
-
-def status_of(connection: Connection, run: Run) -> dict[str, Any]:
-    """Its view, with the commands that wait and whether a daemon is there for them."""
-    waiting = select(commands.c.verb).where(commands.c.run == run.id, commands.c.taken.is_(None))
-    unanswered = list(connection.scalars(waiting.order_by(commands.c.id)))
-    return view_of(run) | {"served": _served(connection, run), "unanswered": unanswered}
-
-
-def attended(engine: Engine, run: Run) -> bool:
-    """Whether a process is there to take a command for this run."""
-    with engine.connect() as connection:
-        return _served(connection, run) or _driven(find_run(connection, str(run.id)))
-
-
-def _served(connection: Connection, run: Run) -> bool:
-    here = (channels.c.station == run.station) & (channels.c.channel == run.channel)
-    return bool(time.time() - (connection.scalar(select(channels.c.seen).where(here)) or 0.0) < SILENT_S)
-
-
-def _driven(run: Run) -> bool:
-    return bool(run.state) and not run.state["stopped"] and time.time() - run.updated < SILENT_S
-
-
-def announce(connection: Connection, station: str, names: Sequence[str], seen: float) -> None:
-    """Say which channels a daemon serves, and when it last did. It leaves with a time of 0."""
-    connection.execute(channels.delete().where(channels.c.station == station))
-    connection.execute(
-        channels.insert(), [{"station": station, "channel": each, "seen": seen} for each in names]
-    )
-
-
-def find_channel(connection: Connection, station: str | None, channel: str | None) -> tuple[str, str]:
-    served = [(each.station, each.channel) for each in connection.execute(select(channels))]
-    fitting = [each for each in served if station in (None, each[0]) and channel in (None, each[1])]
-    if not served:
-        raise BadInput("no daemon has used this database; start `orchestrator serve` first, or check --db")
-    if len(fitting) != 1:
-        options = "; ".join(f"--station {each[0]} --channel {each[1]}" for each in sorted(fitting or served))
-        raise BadInput(f"choose one of these channels: {options}")
-    return fitting[0]
 
 
 def operator() -> str:
@@ -170,6 +147,20 @@ def set_status(connection: Connection, run: Run, status: str) -> None:
         connection.execute(in_hand.values(ended_by="abort"))
     view = run.view and {**run.view, "state": status, "cause": "", "detail": ""}
     connection.execute(runs.update().where(runs.c.id == run.id).values(status=status, view=view))
+
+
+def move(connection: Connection, run: Run, channel: str) -> None:
+    """For a run that no loop is driving."""
+    view = run.view and {**run.view, "channel": channel}
+    connection.execute(runs.update().where(runs.c.id == run.id).values(channel=channel, view=view))
+
+
+def requeue(connection: Connection, run: Run, state: dict[str, Any]) -> None:
+    """Put a finished run back in its queue, to go on from this state. Its status is then `queued`."""
+    view = run.view and {**run.view, "state": "queued"}
+    update = runs.update().where(runs.c.id == run.id, runs.c.status == run.status)
+    if not connection.execute(update.values(status="queued", state=state, view=view, start_at=None)).rowcount:
+        raise Failure(f"run {run.id} has changed meanwhile; give the command again")
 
 
 def add_event(connection: Connection, source: Run | str, kind: str, detail: str, **data: Any) -> None:

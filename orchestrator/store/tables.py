@@ -1,6 +1,8 @@
 """The tables. Times are Unix seconds, so UTC. Every change here needs a revision in `migrations/`."""
 
 import json
+import threading
+import time
 from typing import Any
 
 from sqlalchemy import (
@@ -39,6 +41,17 @@ class Json(TypeDecorator[Any]):
         return None if value is None else json.loads(value)
 
 
+_uid_lock, _last_uid = threading.Lock(), 0
+
+
+def new_uid() -> int:
+    """An event's id outside the database. It comes from the clock, so a restored backup cannot reuse one."""
+    global _last_uid
+    with _uid_lock:
+        _last_uid = max(time.time_ns() // 1000, _last_uid + 1)
+        return _last_uid
+
+
 def _run(*, key: bool = True) -> Column[int]:
     return Column("run", Integer, ForeignKey("runs.id"), primary_key=key)
 
@@ -51,13 +64,26 @@ def _optional(kind: Any, *names: str) -> list[Column[Any]]:
     return [Column(name, kind) for name in names]
 
 
+def _empty_by_default(*names: str) -> list[Column[Any]]:
+    return [Column(name, Text, nullable=False, server_default="") for name in names]
+
+
 def _key(name: str, kind: Any = Integer) -> Column[Any]:
     return Column(name, kind, primary_key=True)
 
 
+# One row, which tells this database and its backups from any other.
+origin = Table("origin", metadata, _key("created", Double))
+
 # The channels that a daemon serves, and when it last said so.
 channels = Table(
-    "channels", metadata, _key("station", Text), _key("channel", Text), *_required(Double, "seen")
+    "channels",
+    metadata,
+    _key("station", Text),
+    _key("channel", Text),
+    *_required(Double, "seen"),
+    *_empty_by_default("machine", "process"),  # of that daemon
+    *_empty_by_default("warning"),  # what is wrong with a channel that has no run
 )
 
 runs = Table(
@@ -73,7 +99,12 @@ runs = Table(
     *_optional(Json, "state", "twin", "view"),  # the engine's, a simulation's, and what `status` shows
     *_optional(Json, "last_read"),  # the state's time by the PC's boot clock, which nobody can set
     *_optional(Text, "battery"),  # its id
+    *_optional(Json, "battery_metadata"),
+    *_optional(Text, "hold"),  # why nothing new may start on its channel or battery; see `holds`
     Index("runs_by_status", "status"),
+    Index("runs_by_battery", "battery"),
+    Index("runs_by_channel", "station", "channel"),
+    Index("runs_by_hold", "hold"),
 )
 
 # Each version of a run's campaign; the highest is in force.
@@ -87,7 +118,7 @@ campaigns = Table(
     *_required(Json, "parameters", "files"),
 )
 
-# Each time a process took a run up: with which software, rig file and instruments.
+# Each time a process started or resumed a run: with which software, rig file and instruments.
 starts = Table(
     "starts",
     metadata,
@@ -109,7 +140,7 @@ steps = Table(
     *_required(Double, "unseen_ah"),
     *_optional(Double, "capacity_ah"),  # of a capacity check
     Column("valid", Boolean, nullable=False, server_default=true()),
-    Column("reason", Text, nullable=False, server_default=""),  # why it is not valid
+    *_empty_by_default("reason"),  # why it is not valid
     *_optional(Double, "zero_a"),  # the ammeter's offset, which was subtracted from its currents
 )
 IN_HAND = ("", "trip")  # the `ended_by` of a step that has not ended
@@ -192,6 +223,7 @@ events = Table(
     *_required(Json, "data"),
     Column("published", Boolean, nullable=False, default=False),
     Column("alerted", Boolean, nullable=False, default=False),
+    Column("uid", BigInteger, default=new_uid),
     Index("events_by_run", "run"),
     Index("events_to_publish", "published", "station"),
     Index("events_to_alert", "alerted", "station"),

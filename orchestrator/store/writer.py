@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -11,14 +12,16 @@ from typing import Any
 from sqlalchemy import Connection, Double, Engine, bindparam, select
 
 from orchestrator.errors import Failure, reason
-from orchestrator.model.records import Records
+from orchestrator.model.records import Records, Sample
 from orchestrator.store.captures import capture_row
+from orchestrator.store.events import EventRow
 from orchestrator.store.runs import Run, plain
-from orchestrator.store.tables import captures, events, runs, samples, sensors, steps
+from orchestrator.store.tables import captures, events, new_uid, runs, samples, sensors, steps
 
 log = logging.getLogger(__name__)
 
 RETRY_S = 1.0
+HUNG_S = 3.0  # a write that has taken this long counts as failing
 POINTS_PER_ROW = 8  # a capture's points take about this much less memory than samples
 
 Write = Callable[[Connection], object]
@@ -32,16 +35,23 @@ class Batch:
     records: Records
     columns: dict[str, Any]
     writes: list[Write] = field(default_factory=list)  # anything else that must land in the same transaction
-
     made: float = field(default_factory=time.time)
+    events: list[EventRow] = field(init=False)
+
+    def __post_init__(self) -> None:
+        where = {"run": self.run.id, "station": self.run.station, "channel": self.run.channel}
+        self.events = [
+            {**where, **event._asdict(), "detail": plain(event.detail), "uid": new_uid()}
+            for event in self.records.events
+        ]
 
     def absorb(self, later: "Batch") -> None:
         mine, theirs = self.records, later.records
         mine.samples += theirs.samples
         mine.captures += theirs.captures
-        mine.events += theirs.events
         mine.sensors += theirs.sensors
         mine.steps = list({row["step"]: row for row in mine.steps + theirs.steps}.values())
+        self.events += later.events
         self.columns |= later.columns
         self.writes += later.writes
         self.made = later.made
@@ -51,7 +61,7 @@ class Batch:
         records = self.records
         # One capture, however large, is no sign that the database is behind.
         points = sum(len(capture.time_s) for _, capture in records.captures[1:])
-        return 1 + len(records.samples) + len(records.events) + points // POINTS_PER_ROW
+        return 1 + len(records.samples) + len(self.events) + points // POINTS_PER_ROW
 
 
 class Writer:
@@ -65,28 +75,41 @@ class Writer:
         self._writing: dict[int, Batch] = {}
         self._counts: dict[int, tuple[int, int]] = {}  # commits and samples of each run
         self._closed = False
-        self._thread = threading.Thread(target=self._work, name="journal", daemon=True)
+        self._attempt_began = math.inf
+        self._thread = threading.Thread(target=self._work, name="database writer", daemon=True)
         self._thread.start()
 
     @property
     def failing(self) -> str:
         """Why a write is failing, if one is."""
         with self._changed:
-            return next((why for why, _ in self._failures.values()), "")
+            hung = time.monotonic() - self._attempt_began > HUNG_S
+            return next((why for why, _ in self._failures.values()), "it does not answer" if hung else "")
 
-    def submit(self, entry: Batch) -> None:
+    def unstored_events(self) -> list[EventRow]:
+        """So that alerts need not wait for the database. They have the keys that the outbox gives."""
         with self._changed:
-            self._counts.setdefault(entry.run.id, (entry.run.commits, entry.run.samples))
-            if earlier := self._waiting.get(entry.run.id):
-                earlier.absorb(entry)
+            return [
+                event
+                | {"name": batch.run.name, "battery": batch.run.battery}
+                | {"simulated": batch.columns.get("simulated", batch.run.simulated)}
+                for batch in (*self._writing.values(), *self._waiting.values())
+                for event in batch.events
+            ]
+
+    def submit(self, batch: Batch) -> None:
+        with self._changed:
+            self._counts.setdefault(batch.run.id, (batch.run.commits, batch.run.samples))
+            if earlier := self._waiting.get(batch.run.id):
+                earlier.absorb(batch)
             else:
-                self._waiting[entry.run.id] = entry
+                self._waiting[batch.run.id] = batch
             self._changed.notify_all()
 
     def backlog(self, run: int) -> int:
         """Roughly how many rows of this run are not durable yet; 0 only when none."""
         with self._changed:
-            return sum(entries[run].size for entries in (self._waiting, self._writing) if run in entries)
+            return sum(batches[run].size for batches in (self._waiting, self._writing) if run in batches)
 
     def flush(self, run: int, timeout_s: float) -> bool:
         with self._changed:
@@ -106,27 +129,28 @@ class Writer:
 
     def _work(self) -> None:
         while due := self._due():
-            for entry in due:
-                self._attempt(entry)
+            for batch in due:
+                self._attempt(batch)
 
     def _due(self) -> list[Batch]:
-        """Waits for entries to write. One that has failed is never added to: it may have landed after all."""
+        """Waits for batches to write. One that has failed is never added to: it may have landed after all."""
         with self._changed:
             while not self._closed:
                 for run in self._waiting.keys() - self._writing.keys():
                     self._writing[run] = self._waiting.pop(run)
                 resting = {run for run, (_, until) in self._failures.items() if time.monotonic() < until}
-                if due := [entry for run, entry in self._writing.items() if run not in resting]:
+                if due := [batch for run, batch in self._writing.items() if run not in resting]:
                     return due
                 self._changed.wait(RETRY_S if resting else None)
             return []
 
-    def _attempt(self, entry: Batch) -> None:
-        run, why = entry.run.id, ""
+    def _attempt(self, batch: Batch) -> None:
+        run, why = batch.run.id, ""
         commits, stored = self._counts[run]
+        self._attempt_began = time.monotonic()
         try:
             with self.engine.begin() as connection:
-                _write(connection, entry, commits, stored)
+                _write(connection, batch, commits, stored)
         except Exception as error:  # whatever it is, the rows stay here, and the channel pauses in time
             why = reason(error)
         if why != self._failures.get(run, ("",))[0]:
@@ -135,11 +159,12 @@ class Writer:
             else:
                 log.warning("run %d: the database takes writes again", run)
         with self._changed:
+            self._attempt_began = math.inf
             if why:
                 self._failures[run] = why, time.monotonic() + RETRY_S
             else:
                 self._failures.pop(run, None)
-                self._counts[run] = commits + 1, stored + len(entry.records.samples)
+                self._counts[run] = commits + 1, stored + len(batch.records.samples)
                 del self._writing[run]
                 self._changed.notify_all()
 
@@ -148,36 +173,37 @@ _ADVANCE = runs.update().where(runs.c.id == bindparam("the_run"), runs.c.commits
 _FORGET_STEPS = steps.delete().where(steps.c.run == bindparam("the_run"), steps.c.step >= bindparam("first"))
 
 
-def _write(connection: Connection, entry: Batch, commits: int, stored: int) -> None:
-    run, records = entry.run, entry.records
-    counts = {"commits": commits + 1, "samples": stored + len(records.samples), "updated": entry.made}
+def _write(connection: Connection, batch: Batch, commits: int, stored: int) -> None:
+    run, records = batch.run, batch.records
+    counts = {"commits": commits + 1, "samples": stored + len(records.samples), "updated": batch.made}
     if not connection.execute(
-        _ADVANCE, {"the_run": run.id, "so_far": commits, **counts, **entry.columns}
+        _ADVANCE, {"the_run": run.id, "so_far": commits, **counts, **batch.columns}
     ).rowcount:
-        if connection.scalar(select(runs.c.updated).where(runs.c.id == run.id)) == entry.made:
+        if connection.scalar(select(runs.c.updated).where(runs.c.id == run.id)) == batch.made:
             return  # it has landed already, and only the server's answer was lost
         raise Failure(f"another process has written to run {run.id}")
     if rows := {row["step"]: {**row, "run": run.id, "label": plain(row["label"])} for row in records.steps}:
         connection.execute(_FORGET_STEPS, {"the_run": run.id, "first": min(rows)})
         connection.execute(steps.insert(), list(rows.values()))
     if records.samples:
-        # SQLite stores the NaN of a failed sensor as NULL, so PostgreSQL is made to.
-        keys, value = (
-            ("?", "?") if connection.engine.name == "sqlite" else ("%s", "NULLIF(%s::float8, 'NaN')")
-        )
-        marks = ", ".join(value if isinstance(each.type, Double) else keys for each in samples.columns)
-        numbered = [
-            (run.id, number, *sample[:-1], sample[-1] and json.dumps(sample[-1]))
-            for number, sample in enumerate(records.samples, stored + 1)
-        ]
-        connection.exec_driver_sql(f"INSERT INTO samples VALUES ({marks})", numbered)
+        _write_samples(connection, run.id, records.samples, stored + 1)
     for name, kind in dict(records.sensors).items():
         connection.execute(sensors.delete().where(sensors.c.run == run.id, sensors.c.name == name))
         connection.execute(sensors.insert(), {"run": run.id, "name": name, "kind": kind})
     for step, capture in records.captures:
         connection.execute(captures.insert(), {"run": run.id, "step": step, **capture_row(capture)})
-    for event in records.events:
-        where = {"run": run.id, "station": run.station, "channel": run.channel}
-        connection.execute(events.insert(), {**where, **event._asdict(), "detail": plain(event.detail)})
-    for write in entry.writes:
+    if batch.events:
+        connection.execute(events.insert(), batch.events)
+    for write in batch.writes:
         write(connection)
+
+
+def _write_samples(connection: Connection, run: int, new: list[Sample], first: int) -> None:
+    # SQLite stores the NaN of a failed sensor as NULL, so PostgreSQL is made to do the same.
+    key, value = ("?", "?") if connection.engine.name == "sqlite" else ("%s", "NULLIF(%s::float8, 'NaN')")
+    marks = ", ".join(value if isinstance(each.type, Double) else key for each in samples.columns)
+    rows = [
+        (run, number, *sample[:-1], json.dumps(sample[-1]) if sample[-1] else None)
+        for number, sample in enumerate(new, first)
+    ]
+    connection.exec_driver_sql(f"INSERT INTO samples VALUES ({marks})", rows)

@@ -1,4 +1,4 @@
-"""What the operators' commands decide by themselves. With a daemon, see tests/service/daemon/."""
+"""What the operators' commands decide by themselves. With a daemon, see tests/service/."""
 
 import time
 from datetime import datetime
@@ -6,7 +6,7 @@ from datetime import datetime
 import pytest
 
 from orchestrator.cli import operate
-from orchestrator.store import campaigns, runs
+from orchestrator.store import campaigns, stations
 from orchestrator.store.database import open_database
 from tests.service.station import BRIEF, give
 from tests.support import campaign, compiled, rows
@@ -36,7 +36,7 @@ def london():
 
 def serve(engine, *channels, seen=0.0):
     with engine.begin() as connection:
-        runs.announce(connection, "lab1", channels, seen)
+        stations.announce(connection, "lab1", channels, seen)
 
 
 def having(engine, *statuses):

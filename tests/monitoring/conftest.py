@@ -1,1 +1,1 @@
-from tests.service.conftest import engine, hook, station, stations  # noqa: F401
+from tests.service.conftest import alerting, engine, hook, server, station, stations  # noqa: F401

@@ -1,22 +1,28 @@
 """Against Mosquitto and its own client, which share no code with ours."""
 
+import asyncio
 import gc
 import getpass
 import json
 import logging
+import math
 import shutil
 import socket
 import subprocess
 import threading
 import tracemalloc
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import pytest
 
 from orchestrator.control.view import idle_view
+from orchestrator.model.signals import Reading, Sensor
 from orchestrator.monitoring import mqtt
 from orchestrator.monitoring.mqtt import Broker, Publisher
 from orchestrator.store import runs
+from orchestrator.store.backup import back_up
+from orchestrator.store.database import open_database
 from tests.monitoring.hook import TOKEN
 from tests.service.station import ENDLESS
 from tests.support import eventually, rows, started
@@ -147,6 +153,7 @@ def test_topics_and_payloads_with_a_password_and_tls_and_no_secret_anywhere(
     assert [each["kind"] for each in broker.objects("a/event")] == ["submit", "started", "skip", "finished"]
     [result] = broker.objects("a/result")
     assert result["kind"] == "capacity" and result["capacity_ah"] > 0 and result["time"].endswith("+00:00")
+    assert [(result["valid"], result["reason"])] == station.rows("SELECT valid, reason FROM steps")
     assert {qos for topic, qos, _ in broker.heard if topic.endswith(("event", "result"))} == {"1"}
 
     kept = [
@@ -187,6 +194,43 @@ def test_events_wait_in_the_database_through_a_broker_outage_and_a_restart(broke
     with Publisher(Broker.at(broker.url), "lab1", list, engine):
         eventually(lambda: len(heard()) == 299)
     assert heard() == ["1", "2", "3", *backlog]
+
+
+def test_a_new_connection_ends_the_stations_old_one_so_that_its_last_will_comes_first(broker, engine):
+    """The old connection is a publisher that never gets as far as closing."""
+
+    async def hang(client):
+        await client.publish(f"{ROOT}/availability", "online", qos=1, retain=True)
+        await asyncio.to_thread(done.wait)
+
+    done, old = threading.Event(), Publisher(Broker.at(broker.url), "lab1", list, engine)
+    old._publish_until_closed = hang
+    with old:
+        try:
+            eventually(lambda: broker.payloads("availability") == ["online"])
+            with Publisher(Broker.at(broker.url), "lab1", list, engine):
+                eventually(lambda: broker.payloads("availability") == ["online", "offline", "online"], 20)
+        finally:
+            done.set()
+
+
+def test_an_events_id_is_not_used_again_after_a_backup_is_put_back(broker, engine, tmp_path):
+    back_up(engine, tmp_path / "backup.db")
+    for number, each in enumerate([engine, open_database(tmp_path / "backup.db")], 1):
+        happen(each, "a note")
+        with Publisher(Broker.at(broker.url), "lab1", list, each):
+            eventually(lambda count=number: len(broker.objects("event")) == count)
+    before, after = (each["id"] for each in broker.objects("event"))
+    assert before < after < 2**53
+
+
+def test_named_sensors_are_in_status_and_telemetry(broker, engine):
+    sensors = {Sensor("cell1_v", "cell_voltage"): 2.1, Sensor("lid_degc", "battery_temperature"): math.nan}
+    view = idle_view("lab1", "a", Reading(12.6, 0.0, sensors=sensors), True)
+    with Publisher(Broker.at(broker.url), "lab1", lambda: [view], engine):
+        for topic in ("a/status", "a/telemetry"):
+            [payload] = eventually(partial(broker.objects, topic))
+            assert payload["sensors"] == {"cell1_v": 2.1, "lid_degc": None}
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ from orchestrator.service import daemon
 from orchestrator.store.database import open_database
 from tests.monitoring.hook import Hook
 from tests.service.station import Station
+from tests.store.conftest import server  # noqa: F401
 
 
 @pytest.fixture
@@ -28,6 +29,15 @@ def engine(tmp_path):
     engine = open_database(tmp_path / "orchestrator.db", create=True)
     yield engine
     engine.dispose()
+
+
+@pytest.fixture
+def alerting(stations, hook, monkeypatch):
+    """Makes a station, not yet started, whose alerts go to `hook`."""
+    monkeypatch.setenv("HOOK", hook.url)
+    return lambda *arguments, settings="", **options: stations(
+        *arguments, settings=f"alerts: [{{env: HOOK}}]\n{settings}", **options
+    )
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from orchestrator.cli import main
 from orchestrator.control.clock import RealClock
 from orchestrator.control.loop import ControlLoop
 from orchestrator.rig.file import load_rig
-from orchestrator.service import daemon, queues
+from orchestrator.service import daemon, queues, serve
 from orchestrator.service.config import load_config
 from orchestrator.store.database import open_database
 from orchestrator.twin.emulators.lab import Lab
@@ -46,7 +46,7 @@ def give(*arguments):
 class Station(ExitStack):
     """`history` holds what was really on every battery, after each change."""
 
-    def __init__(self, folder, rig="oracle", speed=40, poll="2 s", settings="", serial=False):
+    def __init__(self, folder, rig="oracle", speed=40, poll="2 s", settings="", serial=False, db=None):
         super().__init__()
         self.folder, self.config, self.rig = folder, folder / "daemon.yaml", folder / "rig.yaml"
         self.history, self._speed, self._pacing = [{}], speed, threading.Lock()
@@ -58,10 +58,11 @@ class Station(ExitStack):
         text = text.replace("      unit:", "      timeout: 5 s\n      unit:")
         self.rig.write_text(text + f"reconnect_within: {5 * speed} s\n")
         dashboard = "" if "dashboard" in settings else "dashboard: off\n"
+        settings += f"db: '{db}'\n" if db else ""
         self.config.write_text(
             f"rig: rig.yaml\nresume_within: 10 days\ndisk_warning: 0 MB\n{dashboard}{settings}"
         )
-        self.engine = open_database(folder / "orchestrator.db", create=True)
+        self.engine = open_database(db or folder / "orchestrator.db", create=True)
         self.callback(self.engine.dispose)
         self._threads = self.enter_context(ThreadPoolExecutor(2))
         self._moved_at, done = time.monotonic(), threading.Event()
@@ -86,7 +87,7 @@ class Station(ExitStack):
         self.enter_context(patch.object(daemon, "RealClock", Paced))
         self.enter_context(patch.object(queues, "ControlLoop", Patient))
         self._stop = threading.Event()
-        self._serving = self._threads.submit(daemon.serve, load_config(self.config), self._stop)
+        self._serving = self._threads.submit(serve.serve, load_config(self.config), self._stop)
         eventually(
             lambda: not wait or self._serving.done() or self.rows("SELECT 1 FROM channels WHERE seen > 0")
         )

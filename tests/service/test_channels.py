@@ -146,7 +146,7 @@ def test_a_lasting_failure_is_logged_once(station, caplog):
 
 @pytest.mark.slow
 def test_a_run_that_cannot_be_started_holds_only_its_own_channel(stations, monkeypatch, caplog):
-    monkeypatch.setattr(channel, "HOLD_S", 0.2)
+    monkeypatch.setattr(channel, "RETRY_S", 0.2)
     station = stations("shared-chamber").start()
     a, b = two_running(station, ENDLESS)
     behind = station.submit(BRIEF)

@@ -11,7 +11,7 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
-from orchestrator.control import periodic as periodic
+from orchestrator.control import periodic
 from orchestrator.control.switching import Switching
 from orchestrator.errors import Failure
 from orchestrator.monitoring import alerts
@@ -112,7 +112,7 @@ def test_a_stuck_loop_starves_the_watchdog_and_is_told(systemd, stations, hook, 
 def test_a_fault_in_the_program_trips_the_run_and_the_daemon_goes_on(station, monkeypatch):
     run, behind = station.submit(ENDLESS), station.submit(BRIEF)
     station.until_live("a", "load")
-    monkeypatch.setattr(channel, "HOLD_S", 0.5)
+    monkeypatch.setattr(channel, "RETRY_S", 0.5)
     with monkeypatch.context() as bug:
         bug.setattr(Switching, "follow", lambda *_: 1 / 0)
         assert station.until(run, "tripped")["cause"] == "internal"

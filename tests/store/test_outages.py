@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from sqlalchemy import event
 
-from orchestrator.control import commit_policy as commit_policy
-from orchestrator.store import writer as writer
+from orchestrator.control import commit_policy
+from orchestrator.store import writer
 from tests.support import eventually
 
 ROWS = 40
@@ -40,7 +40,7 @@ def restarted(_, request):
     try:
         yield
     finally:
-        server.ensure_postgres_running()
+        server.start()
 
 
 @pytest.fixture(autouse=True)

@@ -47,10 +47,11 @@ def serve_dashboard(
     database_failure: Callable[[], str],
     engine: Engine,
     poll_s: float = 1.0,
+    alert_failure: Callable[[], str] = str,
 ) -> Iterator[str]:
     """Serve in the background, and yield the page's URL. A view some `poll_s` old is shown as stale."""
     reports = Reports(engine.url)
-    site = Site(views, stalled, database_failure, Recent(engine, views), reports, poll_s)
+    site = Site(views, stalled, database_failure, Recent(engine, views), reports, poll_s, alert_failure)
     try:
         server = Server(host, port, site)
     except (OSError, UnicodeError) as error:
@@ -75,6 +76,7 @@ class Site:
     recent: Recent
     reports: Reports
     poll_s: float
+    alert_failure: Callable[[], str]
 
     def answer(self, path: str) -> Answer:
         if wanted := re.fullmatch(r"/report/([0-9]{1,9})", path):
@@ -88,9 +90,11 @@ class Site:
             case "/history":
                 return 200, HTML, self.recent.parts()
             case "/metrics":
-                return 200, f"{TEXT}; version=0.0.4", metrics(views, stalled, failure)
+                return 200, f"{TEXT}; version=0.0.4", metrics(views, stalled, failure, self.alert_failure())
             case "/healthz":
-                found = {"healthy": not (stalled or failure), "stalled": stalled, "database_failure": failure}
+                troubles = {"stalled": stalled, "database_failure": failure}
+                troubles["alert_failure"] = self.alert_failure()
+                found = {"healthy": not any(troubles.values()), **troubles}
                 return 200 if found["healthy"] else 503, "application/json", json.dumps(found).encode()
         raise BadInput("there is no such page; try /, /healthz, /metrics or /report/RUN with a run's id")
 

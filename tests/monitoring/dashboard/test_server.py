@@ -22,7 +22,8 @@ def test_health_fails_with_a_stall_or_the_database_but_not_with_a_trip(station):
     assert station.get("/healthz")[0] == station.get("/healthz", "HEAD")[0] == 200
     station.stalled = ["a"]
     status, body = station.get("/healthz")
-    assert (status, json.loads(body)) == (503, {"healthy": False, "stalled": ["a"], "database_failure": ""})
+    expected = {"healthy": False, "stalled": ["a"], "database_failure": "", "alert_failure": ""}
+    assert (status, json.loads(body)) == (503, expected)
     station.stalled, station.failure = [], "disk full"
     assert station.get("/healthz")[0] == 503
     assert "Records are not being stored: disk full" in station.get("/")[1]
