@@ -1,74 +1,68 @@
 """One battery's instruments, made to behave as one."""
 
 import math
-from collections.abc import Callable
-from functools import partial
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 
 from orchestrator.model.program import Drive
-from orchestrator.model.signals import Capabilities, Outputs, Reading
+from orchestrator.model.signals import Outputs, Reading
 from orchestrator.rig.arbiter import Arbiter
-from orchestrator.rig.instrument import Instrument, switch_off
-from orchestrator.rig.merge import merge
+from orchestrator.rig.heater import Heater
+from orchestrator.rig.instrument import Instrument, Jobs, switch_off
+from orchestrator.rig.merge import Merger
 from orchestrator.rig.modbus.device import ModbusDevice
-from orchestrator.rig.protocols import DeviceError, Identity
-from orchestrator.rig.routing import Leg, Route, Taper
-from orchestrator.rig.wiring import Wiring, describe
+from orchestrator.rig.permit import PermitModule
+from orchestrator.rig.protocols import DeviceError, DeviceReading, Identity, PartialReading
+from orchestrator.rig.routing import Leg, Route, Taper, describe
+from orchestrator.rig.shared_sources import SharedSources
+from orchestrator.rig.wiring import Wiring
 
-Jobs = dict[str, Callable[[], object]]
+UPLOAD_FEEDS = 24  # four in each timeout, so a hung upload is covered for six timeouts at most
 
 
 class WiredBench:
-    """It writes only what changes, and trusts nothing after a failure or a drift."""
+    """It writes only what changes, and everything again after a failure or a drift."""
 
-    def __init__(self, wiring: Wiring, arbiter: Arbiter) -> None:
-        self._wiring, self._arbiter, self._name = wiring, arbiter, wiring.channel
-        self._fixed = wiring.fixed
-        self.capabilities = Capabilities(
-            plays_sequences=any(each.plays for each in wiring.instruments),
-            current_noise_a=max(each.device.current_noise_a for each in wiring.instruments),
-            power_up_a=sum(
-                each.device.profile.power_up_current
-                for each in wiring.fixed
-                if isinstance(each.device, ModbusDevice)
-            ),
-        )
-        self._heater = next(
-            (i for i in self._fixed if wiring.chamber and wiring.chamber.device is i.device), None
-        )
-        self._returns = {each: each.returns for each in wiring.instruments}
+    def __init__(self, wiring: Wiring, arbiter: Arbiter, permits: PermitModule | None) -> None:
+        self.capabilities = wiring.capabilities()
+        self._wiring, self._arbiter, self._permits, self._name = wiring, arbiter, permits, wiring.channel
+        self._merger = Merger(wiring)
+        self._shared = SharedSources(wiring, arbiter)
+        self._heater: Heater | None = None
+        if chamber := wiring.chamber:
+            controller = next(each for each in wiring.fixed if each.device is chamber.device)
+            self._heater = Heater(self._name, chamber, controller, arbiter if wiring.mates else None)
+        self._watchdogs = list(wiring.watchdogs.values())
+        self._reconnections = {each: each.reconnections for each in wiring.instruments}
         self._voltage_v = 0.0
         self._routed: tuple[Drive, Route] | None = None
         self._leg: Leg | None = None  # on the battery now
         self._delivered: Outputs | None = None  # to that leg
         self._taper: Taper | None = None
-        self._borrowed: Instrument | None = None  # the source whose relay to this battery may be closed
         self._sources_known = False
-        self._heat: float | None = math.nan  # as last set; NaN equals nothing, so it stands for unknown
         self._following = False  # `safe` left the cycler's program running
+        self._interrupted = False  # the last call failed, or found that a watchdog had expired
+        self._expired = ""  # kept until it can be given in a whole reading
 
     def identify(self) -> dict[str, Identity]:
         return {each.name: each.identify() for each in self._wiring.instruments}
 
     def read(self) -> Reading:
-        everything = {}
-        for each in (*self._fixed, self._borrowed) if self._borrowed else self._fixed:
-            everything[each] = each.use(each.device.read)
-        for each, measured in everything.items():
-            if self._returns[each] != each.returns:
-                self._returns[each] = each.returns
-                measured.drifted = measured.drifted or f"{each.name}: it dropped out and was reconnected"
-            if measured.drifted and each is self._heater:
-                self._heat = math.nan
-                if self._heated_for_others():
-                    measured.drifted = ""  # theirs to put right
-            if measured.drifted and each.device.supplies:
-                self._sources_known = False
-        reading = merge(everything, self._borrowed, self._leg and self._leg.instrument)
-        if self._wiring.contacts and (stray := self._stray_contacts()):
-            self._sources_known = False
-            # A load whose contact has opened sees 0 V and stops, which is no end of discharge.
-            drifted = "; ".join(filter(None, [reading.drifted, stray]))
-            reading = reading._replace(drifted=drifted, cut_off=False)
+        self._interrupted = True
+        if self._permits:
+            self._permits.drop_if_silent()
+        readings, errors = self._read_devices()
+        self._note_drifts(readings)
+        permitted = not self._permits or self._permits.is_held(self._name)
+        reading = self._merger.merge(readings, self._leg and self._leg.instrument, permitted)
+        if errors:
+            raise PartialReading("; ".join(errors), reading)
+        if self._wiring.contacts or self._permits:
+            reading = self._check_relays(reading)
+        self._interrupted = bool(self._expired)
+        if self._expired:
+            reading, self._expired = reading._replace(watchdog_expired=self._expired, cut_off=False), ""
         if math.isfinite(reading.voltage_v):
             self._voltage_v = reading.voltage_v
         if self._taper and self._leg and self._sources_known and not reading.cut_off:
@@ -77,60 +71,139 @@ class WiredBench:
         return reading
 
     def feed_watchdogs(self) -> None:
-        """A Modbus heartbeat is written by the device's own `read`."""
+        try:
+            for watchdog in self._watchdogs:
+                watchdog.feed()
+        except DeviceError:
+            self._interrupted = True
+            raise
+        if self._permits:
+            self._permits.fed(self._name)
 
     def retries(self) -> dict[str, int]:
-        return {}
+        return {each.name: each.device.retries for each in self._wiring.instruments}
+
+    def refusal(self, drive: Drive) -> str:
+        route = self._route(drive)
+        return f"channel {self._name} cannot {describe(drive)}: {route}" if isinstance(route, str) else ""
 
     def claim(self, wanted: Outputs) -> str:
         wiring = self._wiring
+        sources = []
+        if wanted.drive and wiring.contacts and isinstance(route := self._route(wanted.drive), Route):
+            sources = [leg.instrument for leg in route.legs if leg.instrument.name in wiring.contacts]
         needs: dict[str, float | str | None] = {}
         if wiring.chamber and wiring.mates:
             needs[wiring.chamber.name] = wanted.chamber_degc
-        if wanted.drive and wiring.contacts and isinstance(route := self._route(wanted.drive), Route):
-            needs |= {
-                leg.instrument.name: self._name for leg in route.legs if leg.instrument not in self._fixed
-            }
-        if wait := self._arbiter.claim(self._name, needs):
-            self._heat = math.nan  # a mate may change it meanwhile
+        wait = self._arbiter.claim(self._name, needs | {each.name: self._name for each in sources})
+        self._shared.claimed = [] if wait else sources
+        if wait and self._heater:
+            self._heater.forget()  # another channel may change it meanwhile
         return wait
 
     def apply(self, outputs: Outputs) -> None:
+        self._interrupted = True
         drive = outputs.drive
         route = self._route(drive) if drive else None
-        firmware = bool(drive and drive.firmware)
         if not self._sources_known:
-            running = (
-                self._delivered and self._delivered.drive and self._delivered.activation == outputs.activation
-            )
-            if live := switch_off(self._source_jobs(firmware and bool(self._following or running))):
-                raise DeviceError("; ".join(live))
-            self._all_off()
+            self._reset_sources(outputs)
         self._following = False
         if isinstance(route, str):
             assert drive
             self._drive(None, outputs)
-            raise DeviceError(f"channel {self._name} cannot {describe(drive)}: {route}")
+            raise DeviceError(self.refusal(drive))
+        if self._permits and (drive or outputs.chamber_degc is not None) and self._permits.hold(self._name):
+            self._all_off()
         self._drive(route, outputs)
-        if self._leg and firmware and self._leg.instrument is self._heater:
-            self._heat = math.nan  # the program works this relay itself
-        elif self._heat != outputs.chamber_degc or self._wiring.mates:
-            self._set_heat(outputs.chamber_degc)
+        self._heat(outputs)
+        self._interrupted = False
 
     def safe(self, keep_firmware: bool = False) -> list[str]:
-        self._arbiter.release(self._name)
-        jobs = self._source_jobs(keep_firmware)
-        if self._heater and self._heater.name not in jobs:
-            jobs[self._heater.name] = self._leave_chamber
+        self._arbiter.release(self._name, keep_turn=self._interrupted)
+        self._shared.claimed = []
+        permits, relay = self._permits, self._wiring.permit
+        keep_firmware = keep_firmware and not permits  # a program must not run on behind an open permit
+        jobs = self.source_jobs(keep_firmware)
+        if self._heater and self._heater.instrument.name not in jobs:
+            jobs[self._heater.instrument.name] = self._heater.leave
+        held_permit = bool(permits and permits.is_held(self._name))
+        if permits and relay:
+            jobs[relay.name] = lambda: permits.release(self._name)
         live = switch_off(jobs)
+        if live and permits and held_permit:  # the contactor is all that is left, even if it is shared
+            with suppress(DeviceError):
+                permits.drop(self._name, f"channel {self._name} opened the permit, because {live[0]}")
         self._all_off()
         self._following = keep_firmware
         self._sources_known = not live and not keep_firmware
         return live
 
     def distrust(self) -> None:
-        """Something else has worked its devices, so the next `apply` writes everything."""
-        self._sources_known, self._heat = False, math.nan
+        """Something else has switched its devices, so the next `apply` writes everything."""
+        self._sources_known = False
+        if self._heater:
+            self._heater.forget()
+
+    def source_jobs(self, keep_firmware: bool = False) -> Jobs:
+        """What switches off all that can put current through this battery."""
+        jobs: Jobs = {}
+        for each in self._wiring.sources:
+            device = each.device
+            if keep_firmware and isinstance(device, ModbusDevice) and device.profile.firmware:
+                jobs[each.name] = device.off_but_for_program
+            else:
+                jobs[each.name] = device.off
+        return jobs | self._shared.off_jobs()
+
+    def _read_devices(self) -> tuple[dict[Instrument, DeviceReading], list[str]]:
+        """What each device that answers has measured, and why the others have not."""
+        fixed, connected = self._wiring.fixed, self._shared.connected
+        readings, errors = {}, []
+        for each in (*fixed, connected) if connected else fixed:
+            try:
+                readings[each] = each.read()
+            except DeviceError as error:
+                errors.append(str(error))
+        for each in self._shared.idle() if self._wiring.contacts else ():
+            try:
+                readings[each] = self._shared.read_idle(each)
+            except DeviceError as error:
+                errors.append(str(error))
+            self._reconnections[each] = each.reconnections  # it is set up afresh when it is connected
+        return readings, errors
+
+    def _note_drifts(self, readings: dict[Instrument, DeviceReading]) -> None:
+        for each, measured in readings.items():
+            if self._reconnections[each] != each.reconnections:
+                self._reconnections[each] = each.reconnections
+                measured.drifted = measured.drifted or f"{each.name}: it dropped out and was reconnected"
+            if not measured.drifted:
+                continue
+            if self._permits and each is self._permits.module:
+                self._permits.distrust(measured)
+            else:
+                self._expired = self._expired or measured.watchdog_expired
+            if each.device.supplies:
+                self._sources_known = False
+            if self._heater and each is self._heater.instrument:
+                self._heater.forget()
+                if self._heater.is_on_for_others():
+                    measured.drifted = ""  # they will put it right
+
+    def _check_relays(self, reading: Reading) -> Reading:
+        try:
+            stray = self._shared.stray_relays()
+            drop = self._permits.check(self._name) if self._permits else None
+        except DeviceError as error:
+            raise PartialReading(str(error), reading) from None
+        if not (stray or drop):
+            return reading
+        self.distrust()
+        if drop and drop.expired:
+            self._expired = drop.reason
+        drifts = dict.fromkeys([reading.drifted, stray, drop.reason if drop else ""])
+        # A load whose contact has opened sees 0 V and stops, which is no end of discharge.
+        return reading._replace(drifted="; ".join(filter(None, drifts)), cut_off=False)
 
     def _route(self, drive: Drive) -> Route | str:
         """Chosen once for each drive, so that a falling voltage does not move it to another supply."""
@@ -141,109 +214,75 @@ class WiredBench:
             self._routed = drive, route
         return route
 
+    def _reset_sources(self, outputs: Outputs) -> None:
+        """Switches every source off, but for a program of the cycler's that `outputs` still asks for."""
+        is_running = self._delivered is not None and self._delivered.activation == outputs.activation
+        is_wanted = bool(outputs.drive and outputs.drive.firmware)
+        if live := switch_off(self.source_jobs(is_wanted and (self._following or is_running))):
+            raise DeviceError("; ".join(live))
+        self._all_off()
+
     def _drive(self, route: Route | None, outputs: Outputs) -> None:
-        leg = route and route.leg(outputs.current_a)
         if not (route and route.tapered):
             self._taper = None
         elif not self._taper or self._taper.wanted._replace(chamber_degc=outputs.chamber_degc) != outputs:
             self._taper = Taper(outputs)
-        if leg:
-            share = self._taper.share if self._taper else 1.0
-            current_a = 0.0 if leg.instrument.plays else outputs.current_a * share
-            ceiling_v = None if leg.drive.ceiling_v is None else outputs.ceiling_v
-            outputs = Outputs(leg.drive, current_a, ceiling_v, None, outputs.activation)
+        leg = route.leg(outputs.current_a) if route else None
         self._sources_known = False  # until all of this has worked
         if self._leg and not (leg and leg.supply is self._leg.supply):
-            self._break(self._leg)
-        if leg and outputs != self._delivered:
-            if leg.instrument.name in self._wiring.contacts and not self._leg:
-                self._connect(leg.instrument)
-            self._leg = leg
-            leg.instrument.use(leg.supply.deliver, outputs)
-            self._delivered = outputs
+            self._leg.supply.stop()
+            self._shared.disconnect()
+            self._leg = self._delivered = None
+        if leg:
+            self._deliver(leg, leg.outputs(outputs, self._taper.share if self._taper else 1.0))
         self._sources_known = True
 
-    def _break(self, leg: Leg) -> None:
-        leg.supply.stop()
-        if self._borrowed:
-            self._wiring.contacts[self._borrowed.name].open()
-        self._leg = self._delivered = self._borrowed = None
-        self._arbiter.wire(self._name, None)
+    def _deliver(self, leg: Leg, outputs: Outputs) -> None:
+        if outputs == self._delivered:
+            return
+        source = leg.instrument
+        if source.name in self._wiring.contacts and not self._leg:
+            self._shared.connect(source)
+            self._reconnections[source] = source.reconnections
+        self._leg = leg
+        with self._fed_during_upload() if source.plays and self._watchdogs else nullcontext():
+            source.use(leg.supply.deliver, outputs)
+        self._delivered = outputs
 
-    def _connect(self, source: Instrument) -> None:
-        """The contact closes with the source off, and only once it is seen to be on no other battery."""
-        if self._name not in self._arbiter.holders(source.name):
-            raise DeviceError(f"{source.name}: channel {self._name} has not claimed it")
-        self._arbiter.wire(self._name, source.name)
-        self._borrowed = source
-        source.use(source.device.off)
-        self._returns[source] = source.returns
-        for contact in self._wiring.rivals[source.name]:
-            contact.open()
-        self._wiring.contacts[source.name].switch(True)
+    @contextmanager
+    def _fed_during_upload(self) -> Iterator[None]:
+        """A DAQ may take longer to load a sequence than a watchdog waits. No source is on meanwhile."""
+        done, interval_s = threading.Event(), min(each.timeout_s for each in self._watchdogs) / 4
 
-    def _stray_contacts(self) -> str:
-        wiring, source = self._wiring, self._borrowed and self._borrowed.name
-        wanted = {contact: name == source for name, contact in wiring.contacts.items()}
-        wanted |= dict.fromkeys(wiring.rivals[source] if source else [], False)
-        stray = []
-        for module in dict.fromkeys(contact.module for contact in wanted):
-            contacts = [each for each in wanted if each.module is module]
-            assert isinstance(module.device, ModbusDevice)
-            closed = module.use(module.device.is_closed, [each.relay for each in contacts])
-            states = zip(contacts, closed, strict=True)
-            stray += [
-                f"{each.name} is {'closed' if on else 'open'}" for each, on in states if on != wanted[each]
-            ]
-        return "; ".join(stray)
+        def keep_feeding() -> None:
+            with suppress(DeviceError):  # the next poll reports it
+                for _ in range(UPLOAD_FEEDS):
+                    if done.wait(interval_s):
+                        return
+                    for each in self._wiring.watchdogs:
+                        each.device.identify()  # for a watchdog that only traffic feeds
+                    self.feed_watchdogs()
 
-    def _source_jobs(self, keep_firmware: bool) -> Jobs:
-        """All that can put current through this battery. A source on another battery is left there."""
-        jobs: Jobs = {}
-        for each in self._fixed:
-            if keep_firmware and isinstance(each.device, ModbusDevice) and each.device.profile.firmware:
-                jobs[each.name] = each.device.off_but_for_program
-            elif each.device.supplies:
-                jobs[each.name] = each.device.off
-        for each in self._wiring.instruments:
-            if contact := self._wiring.contacts.get(each.name):
-                jobs |= {each.name: partial(self._off_unless_taken, each), contact.name: contact.open}
-        return jobs
+        feeder = threading.Thread(target=keep_feeding, name=f"{self._name} watchdogs")
+        feeder.start()
+        try:
+            yield
+        finally:
+            done.set()
+            feeder.join()
 
-    def _off_unless_taken(self, source: Instrument) -> None:
-        if not self._arbiter.taken(source.name, self._name):  # asked first, so as not to wait on its user
-            with source.lock:
-                if not self._arbiter.taken(source.name, self._name):
-                    source.device.off()
+    def _heat(self, outputs: Outputs) -> None:
+        heater, leg = self._heater, self._leg
+        if heater is None:
+            if outputs.chamber_degc is not None:
+                raise DeviceError(f"channel {self._name} has no chamber")
+        elif leg and leg.drive.firmware and leg.instrument is heater.instrument:
+            heater.forget()  # the cycler's program switches this relay itself
+        else:
+            heater.set(outputs.chamber_degc)
 
     def _all_off(self) -> None:
-        self._leg = self._delivered = self._taper = self._borrowed = None
-        self._arbiter.wire(self._name, None)
-        self._heat = math.nan
-
-    def _set_heat(self, degc: float | None) -> None:
-        chamber, heater = self._wiring.chamber, self._heater
-        if not (chamber and heater):
-            if degc is not None:
-                raise DeviceError(f"channel {self._name} has no chamber")
-            return
-        if self._wiring.mates and (self._name, degc) not in self._arbiter.holders(chamber.name).items():
-            self._heat = math.nan
-            self._leave_chamber()
-        elif self._heat != degc:
-            self._heat = math.nan
-            if degc is None:
-                chamber.set(None)
-            else:
-                heater.use(chamber.set, degc)
-            self._heat = degc
-
-    def _leave_chamber(self) -> None:
-        assert self._heater
-        with self._heater.lock:  # or a mate could switch it on between the question and the answer
-            if not self._heated_for_others():
-                self._heater.device.off()
-
-    def _heated_for_others(self) -> bool:
-        holders = self._arbiter.holders(self._wiring.chamber.name) if self._wiring.chamber else {}
-        return self._name not in holders and any(degc is not None for degc in holders.values())
+        self._leg = self._delivered = self._taper = None
+        self._shared.forget()
+        if self._heater:
+            self._heater.forget()

@@ -1,16 +1,18 @@
-"""A device over months: it drops out, is retried with back-off, and must come back as itself."""
+"""A device that may drop out: it is retried with back-off, and must come back with the same identity."""
 
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import ParamSpec, TypeVar
 
-from orchestrator.rig.protocols import Device, DeviceError, Identity
+from orchestrator.rig.entries import Calibration
+from orchestrator.rig.protocols import Device, DeviceError, DeviceReading, Identity
 
 BACK_OFF_S = (0, 1, 2, 4, 8)  # after each failure in a row
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Jobs = dict[str, Callable[[], object]]
 
 
 @dataclass(eq=False)
@@ -18,7 +20,9 @@ class Instrument:
     device: Device
     now: Callable[[], float]
     plays: bool = False  # it is a DAQ, which plays and captures sequences by itself
-    returns: int = 0  # how often it has come back
+    is_shunt: bool = False  # its ammeter sees the battery's whole current, whichever source drives it
+    calibration: Mapping[str, Calibration] = field(default_factory=dict)  # by field of its reading
+    reconnections: int = 0
     lock: threading.RLock = field(default_factory=threading.RLock)
     _identity: Identity | None = None
     _failures: int = 0
@@ -29,12 +33,25 @@ class Instrument:
     def name(self) -> str:
         return self.device.name
 
+    @property
+    def has_own_leads(self) -> bool:
+        """Whether it is a source that measures at its own terminals, unlike a cycler or a plain meter."""
+        return bool(self.device.supplies) and not self.is_shunt
+
     def identify(self) -> Identity:
         identity = self.device.identify()
         first = self._identity = self._identity or identity
         if identity != first:
             raise DeviceError(f"{self.name}: it was {first.text!r}, but now {identity.text!r} answers")
         return identity
+
+    def read(self) -> DeviceReading:
+        """With the rig file's calibration applied."""
+        reading = self.use(self.device.read)
+        for key, calibration in self.calibration.items():
+            if (value := getattr(reading, key)) is not None:
+                setattr(reading, key, calibration.corrected(value))
+        return reading
 
     def use(self, work: Callable[P, T], *arguments: P.args, **named: P.kwargs) -> T:
         """Call the device, for anything but switching off, which must never wait for a back-off."""
@@ -49,7 +66,7 @@ class Instrument:
                 self._retry_at = self.now() + BACK_OFF_S[min(self._failures, len(BACK_OFF_S) - 1)]
                 self._failures, self._error = self._failures + 1, str(error)
                 raise
-            self.returns += bool(self._failures)
+            self.reconnections += bool(self._failures)
             self._failures = 0
             return result
 

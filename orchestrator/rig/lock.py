@@ -12,7 +12,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from orchestrator.errors import Failure
-from orchestrator.rig.file import DeviceOptions, RigFile
+from orchestrator.rig.entries import DeviceOptions
+from orchestrator.rig.file import RigFile
 from orchestrator.rig.modbus.options import ModbusOptions
 
 FOLDER = Path("/tmp")  # not the temporary folder, which on macOS is one for each user

@@ -1,60 +1,90 @@
 """A station's devices, and a bench for each of its batteries."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from orchestrator.errors import BadInput, Problem
 from orchestrator.model.program import Program
-from orchestrator.parsing.document import refuse
+from orchestrator.parsing.document import refuse, suggestion
+from orchestrator.parsing.units import shown
 from orchestrator.rig.arbiter import Arbiter
-from orchestrator.rig.bench import Jobs, WiredBench
-from orchestrator.rig.file import RigFile, placed
-from orchestrator.rig.instrument import Instrument, at_once, switch_off
+from orchestrator.rig.bench import WiredBench
+from orchestrator.rig.entries import CALIBRATED_FIELDS, Mistakes
+from orchestrator.rig.file import RigFile, device_problems
+from orchestrator.rig.inputs import ignore_mistakes
+from orchestrator.rig.instrument import Instrument, Jobs, at_once, switch_off
 from orchestrator.rig.modbus.device import ModbusDevice
 from orchestrator.rig.modbus.link import ModbusLink
 from orchestrator.rig.modbus.options import ModbusOptions
+from orchestrator.rig.permit import PermitModule
 from orchestrator.rig.probe import Probed, behind_relay, compared, probe
 from orchestrator.rig.protocols import Bench
+from orchestrator.rig.shortcomings import shortcomings
 from orchestrator.rig.visa import devices as visa
-from orchestrator.rig.wiring import Wiring, miswired, shortcomings, wire
+from orchestrator.rig.watchdogs import backstops, timing_mistakes
+from orchestrator.rig.wiring import Wiring, wire, wiring_mistakes
+
+Links = dict[tuple[str, int], ModbusLink]  # by port or host
 
 
 class Rig:
-    """Making one does no I/O, and raises BadInput. `now` times the back-off of reconnections."""
+    """Making one does no I/O, and raises BadInput.
 
-    def __init__(self, rig_file: RigFile, now: Callable[[], float] = time.monotonic) -> None:
+    `now` times the back-off of reconnections, and may be virtual. `real_now` times the watchdogs.
+    """
+
+    def __init__(
+        self,
+        rig_file: RigFile,
+        now: Callable[[], float] = time.monotonic,
+        real_now: Callable[[], float] = time.monotonic,
+    ) -> None:
         self._file = rig_file
-        self._instruments = _instruments(rig_file, now)
-        self._wirings = {each.name: wire(rig_file, each, self._instruments) for each in rig_file.channels}
-        if mistakes := list(miswired(list(self._wirings.values()))):
+        self.instruments = _instruments(rig_file, now)
+        self._wirings = {each.name: wire(rig_file, each, self.instruments) for each in rig_file.channels}
+        if mistakes := list(self._mistakes()):
             raise refuse(rig_file.document.problem(*each) for each in mistakes)
-        arbiter = Arbiter()
-        self._benches = {name: WiredBench(wiring, arbiter) for name, wiring in self._wirings.items()}
+        # A run trips at the first poll after `reconnect_within`, and needs another to claim its turn again.
+        keep_turn_s = rig_file.reconnect_within_s + 3 * rig_file.poll_every_s
+        arbiter = Arbiter(keep_turn_s / rig_file.speed, now)
+        modules = {each.permit.module for each in self._wirings.values() if each.permit}
+        self._permits = {each: PermitModule(each, real_now) for each in modules}
+        self._benches: dict[str, WiredBench] = {}
+        for channel in rig_file.channels:
+            wiring = self._wirings[channel.name]
+            permits = self._permits[wiring.permit.module] if wiring.permit else None
+            bench = self._benches[channel.name] = WiredBench(wiring, arbiter, permits)
+            if permits and wiring.permit and channel.permit:
+                permits.add(channel.name, wiring.permit, channel.permit.feedback, bench.source_jobs)
 
     def bench(self, channel: str) -> Bench:
-        return self._benches[self._wiring(channel).channel]
+        return self._benches[self.wiring(channel).channel]
+
+    def wiring(self, channel: str) -> Wiring:
+        return self._wirings[self._file.channel(channel).name]
 
     def problems(self, program: Program, channel: str) -> list[Problem]:
         """All that the campaign asks for and the channel cannot give. No I/O."""
-        return shortcomings(program, self._wiring(channel))
+        return shortcomings(program, self.wiring(channel))
 
     def backstops(self, channel: str) -> dict[str, str]:
         """For each source and heater, what stops it if the PC dies."""
-        wiring = self._wiring(channel)
-        found = {s.name: s.backstop for each in wiring.instruments for s in each.device.supplies}
-        return found | {chamber.name: chamber.backstop for chamber in wiring.chambers}
+        return backstops(self.wiring(channel))
 
     def chamber_mates(self, channel: str) -> list[str]:
         """The other channels whose batteries are in this one's chamber."""
-        return list(self._wiring(channel).mates)
+        return list(self.wiring(channel).mates)
 
     def safe(self) -> list[str]:
         """Switches everything off, whoever has claimed it. Returns what may still be live."""
-        jobs: Jobs = {name: each.device.off for name, each in self._instruments.items()}
-        jobs |= {
-            each.name: each.open for wiring in self._wirings.values() for each in wiring.contacts.values()
-        }
+        jobs: Jobs = {name: each.device.off for name, each in self.instruments.items()}
+        for wiring in self._wirings.values():
+            jobs |= {each.name: each.open for each in wiring.contacts.values()}
+            if permit := wiring.permit:
+                reason = "everything was switched off"
+                jobs[permit.name] = partial(self._permits[permit.module].drop, wiring.channel, reason)
         live = switch_off(jobs)
         for bench in self._benches.values():
             bench.distrust()
@@ -62,40 +92,76 @@ class Rig:
 
     def probe(self) -> list[Probed]:
         """Changes no setting."""
-        with ThreadPoolExecutor(len(self._instruments)) as pool:
-            found = {
-                each.name: each for each in pool.map(probe, (i.device for i in self._instruments.values()))
-            }
+        devices = [each.device for each in self.instruments.values()]
+        with ThreadPoolExecutor(len(devices)) as pool:
+            found = {each.name: each for each in pool.map(probe, devices)}
         for wiring in self._wirings.values():
-            first, *others = (each.name for each in wiring.fixed if "voltage_v" in each.device.measures)
-            found |= {name: compared(found[name], found[first]) for name in others}
-            found |= {name: behind_relay(found[name]) for name in wiring.contacts}
+            main = wiring.main("voltage_v")
+            assert main
+            others = _voltmeters(wiring)
+            cut_off = [each for each in others if wiring.permit and each.has_own_leads]
+            for name in (*wiring.contacts, *(each.name for each in cut_off)):
+                found[name] = behind_relay(found[name])
+            for name in (each.name for each in others if each not in cut_off):
+                found[name] = compared(found[name], found[main.instrument.name])
         return list(found.values())
 
     def close(self) -> None:
         """Lets go of the ports, and switches nothing."""
-        at_once({name: each.device.close for name, each in self._instruments.items()})
+        at_once({name: each.device.close for name, each in self.instruments.items()})
 
-    def _wiring(self, channel: str) -> Wiring:
-        return self._wirings[self._file.channel(channel).name]
+    def _mistakes(self) -> Mistakes:
+        yield from wiring_mistakes(list(self._wirings.values()))
+        for index, channel in enumerate(self._file.channels):
+            yield from ignore_mistakes(channel, index, self.instruments)
+            yield from timing_mistakes(self._file, self._wirings[channel.name])
+        for device, calibrations in self._file.calibration.items():
+            known = list(_calibrated_readings(self.instruments[device]))
+            for name, calibration in calibrations.items():
+                where = ("calibration", device, name)
+                if name not in known:
+                    yield where, f"`{device}` does not measure {shown(name)}; {suggestion(name, known)}"
+                elif why := calibration.unit_mistake(CALIBRATED_FIELDS[name]):
+                    yield where, why
+
+
+def make_instrument(rig_file: RigFile, name: str, links: Links, now: Callable[[], float]) -> Instrument:
+    """Raises BadInput."""
+    options, inputs = rig_file.devices[name], rig_file.inputs(name)
+    written = rig_file.calibration.get(name, {})
+    calibration = {field: written[word] for word, field in CALIBRATED_FIELDS.items() if word in written}
+    if isinstance(options, ModbusOptions):
+        address = options.modbus.address
+        link = links.setdefault(address.wire, ModbusLink(address))
+        unit = ModbusDevice(name, options, rig_file.maps[name], link, inputs)
+        is_shunt = unit.is_shunt and "current_a" in unit.measures
+        return Instrument(unit, now, is_shunt=is_shunt, calibration=calibration)
+    profile = rig_file.profiles[name]
+    device = visa.make(name, options, profile.text, profile.name, inputs)
+    return Instrument(device, now, plays=options.output is not None, calibration=calibration)
 
 
 def _instruments(rig_file: RigFile, now: Callable[[], float]) -> dict[str, Instrument]:
     instruments: dict[str, Instrument] = {}
-    links: dict[tuple[str, int], ModbusLink] = {}
+    links: Links = {}
     problems: list[Problem] = []
-    for name, options in rig_file.devices.items():
-        if isinstance(options, ModbusOptions):
-            address = options.modbus.address
-            link = links.setdefault(address.wire, ModbusLink(address))
-            instruments[name] = Instrument(ModbusDevice(name, options, rig_file.maps[name], link), now)
-            continue
-        profile = rig_file.profiles[name]
+    for name in rig_file.devices:
         try:
-            device = visa.make(name, options, profile.text, profile.name)
-            instruments[name] = Instrument(device, now, plays=options.output is not None)
+            instruments[name] = make_instrument(rig_file, name, links, now)
         except BadInput as error:
-            problems += placed(error, rig_file.document, name)
+            problems += device_problems(error, rig_file.document, name)
     if problems:
         raise refuse(problems)
     return instruments
+
+
+def _voltmeters(wiring: Wiring) -> list[Instrument]:
+    """The devices with a voltmeter of their own on the battery, besides the main one."""
+    return [each.instrument for each in wiring.other_inputs if each.is_own_voltmeter]
+
+
+def _calibrated_readings(instrument: Instrument) -> Iterable[str]:
+    fields = set(instrument.device.measures)
+    if instrument.device.supplies and not instrument.plays:  # some measure only while they are on
+        fields |= {"voltage_v", "current_a"}
+    return (word for word, field in CALIBRATED_FIELDS.items() if field in fields)

@@ -20,6 +20,12 @@ class Leg(NamedTuple):
     supply: Supply
     drive: Drive  # the part of the whole drive that this supply is asked for
 
+    def outputs(self, wanted: Outputs, share: float) -> Outputs:
+        """What this supply is told, when it is to give a `share` of the wanted current."""
+        current_a = 0.0 if self.instrument.plays else wanted.current_a * share
+        ceiling_v = None if self.drive.ceiling_v is None else wanted.ceiling_v
+        return Outputs(self.drive, current_a, ceiling_v, None, wanted.activation)
+
 
 @dataclass
 class Taper:
@@ -90,3 +96,14 @@ def route(drive: Drive, instruments: Sequence[Instrument], highest_v: float) -> 
         charger, load = first(up), first(down)
         return Route((charger, load)) if charger and load else reasons(down if charger else up)
     return reasons(drive)
+
+
+def describe(drive: Drive) -> str:
+    if drive.firmware:
+        return f"run the firmware's {drive.firmware.name}"
+    if drive.shape:
+        verb = "play a sequence" if isinstance(drive.shape, Prbs) else "vary the current"
+        return f"{verb} between {drive.low_a:g} and {drive.high_a:g} A"
+    if drive.high_a > 0:
+        return f"charge at {drive.high_a:g} A to {drive.ceiling_v:g} V"
+    return f"discharge at {-drive.low_a:g} A"

@@ -1,21 +1,25 @@
-"""What is wired to each battery, and what a campaign asks for that the wiring cannot give. No I/O."""
+"""What is wired to each battery. No I/O."""
 
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
-from orchestrator.errors import Problem
-from orchestrator.model.excitation import Prbs
-from orchestrator.model.program import Drive, Loop, Program, Step
-from orchestrator.rig.file import ChannelEntry, Mistakes, Relay, RigFile
+from orchestrator.model.program import Drive
+from orchestrator.model.signals import Capabilities
+from orchestrator.rig.entries import MAIN_FIELDS, ChannelEntry, Mistakes, Relay
+from orchestrator.rig.file import RigFile
+from orchestrator.rig.inputs import Input, channel_inputs
 from orchestrator.rig.instrument import Instrument
 from orchestrator.rig.modbus.device import ModbusDevice
 from orchestrator.rig.modbus.parts import ModbusChamber
+from orchestrator.rig.protocols import Watchdog
 from orchestrator.rig.routing import Route, route
 
 
 class Contact(NamedTuple):
-    """A relay between a source and a battery."""
+    """A relay of a Modbus module."""
 
     module: Instrument
     relay: str
@@ -24,37 +28,79 @@ class Contact(NamedTuple):
     def name(self) -> str:
         return f"{self.module.name} {self.relay}"
 
-    def switch(self, closed: bool) -> None:
+    @property
+    def device(self) -> ModbusDevice:
         assert isinstance(self.module.device, ModbusDevice)
-        self.module.device.switch(self.relay, closed)
+        return self.module.device
+
+    def close(self) -> None:
+        self.device.switch(self.relay, True)
 
     def open(self) -> None:
-        self.switch(False)
+        self.device.switch(self.relay, False)
 
 
 @dataclass(frozen=True)
 class Wiring:
     channel: str
-    instruments: tuple[Instrument, ...]  # in the order of the rig file, then the relay modules
+    wired: tuple[Instrument, ...]  # its `devices` in the order of the rig file, then its relay modules
+    instruments: tuple[Instrument, ...]  # those, then the modules that only give it a sensor or a permit
+    inputs: tuple[Input, ...]  # its voltmeters and thermometers
+    lead_ohm: Mapping[str, float]  # by device
     chambers: tuple[ModbusChamber, ...]  # one at most, in a rig without mistakes
     mates: tuple[str, ...]  # the other channels in its chamber
     contacts: Mapping[str, Contact]  # by source
     rivals: Mapping[str, list[Contact]]  # by source: its contacts to other batteries
+    permit: Contact | None
 
     @property
     def chamber(self) -> ModbusChamber | None:
         return self.chambers[0] if self.chambers else None
 
-    @property
+    @cached_property
     def fixed(self) -> list[Instrument]:
-        """Those that no relay can take off this battery."""
+        """Those that are not behind one of its `relays`."""
         return [each for each in self.instruments if each.name not in self.contacts]
 
-    def measures(self, quantity: str) -> bool:
-        return any(quantity in each.device.measures for each in self.fixed)
+    @property
+    def sources(self) -> list[Instrument]:
+        return [each for each in self.wired if each.device.supplies]
+
+    @property
+    def ammeters(self) -> list[Instrument]:
+        """Those that read a current even while idle."""
+        return [each for each in self.wired if "current_a" in each.device.measures]
+
+    @property
+    def other_inputs(self) -> list[Input]:
+        """All but the main voltmeter and thermometers."""
+        return [each for each in self.inputs if each.sensor.name not in MAIN_FIELDS.values()]
+
+    @property
+    def watchdogs(self) -> dict[Instrument, Watchdog]:
+        """Those of the devices that switch something for this channel."""
+        modules = [each.module for each in (*self.contacts.values(), self.permit) if each]
+        heaters = [each for each in self.wired if self.chamber and each.device is self.chamber.device]
+        switching = (*modules, *self.sources, *heaters)
+        return {each: each.device.watchdog for each in switching if each.device.watchdog}
+
+    def capabilities(self) -> Capabilities:
+        cyclers = [each.device for each in self.fixed if isinstance(each.device, ModbusDevice)]
+        return Capabilities(
+            plays_sequences=any(each.plays for each in self.wired),
+            current_noise_a=max(each.device.current_noise_a for each in self.wired),
+            power_up_a=sum(each.profile.power_up_current for each in cyclers),
+            settle_s=max(each.device.settle_s for each in self.wired),
+            sensors=tuple(each.sensor for each in self.other_inputs),
+        )
+
+    def main(self, field: str) -> Input | None:
+        """The input that gives this field of a reading."""
+        return next((each for each in self.inputs if each.sensor.name == field), None)
 
     def route(self, drive: Drive, highest_v: float) -> Route | str:
-        usable = self.fixed if drive.firmware else self.instruments  # a program cannot wait its turn
+        # A cycler's own program cannot wait for its turn at a relay.
+        usable = [each for each in self.sources if each in self.fixed or not drive.firmware]
         return route(drive, usable, highest_v)
 
 
@@ -62,79 +108,68 @@ def wire(rig: RigFile, channel: ChannelEntry, instruments: Mapping[str, Instrume
     def contact(relay: Relay) -> Contact:
         return Contact(instruments[relay.device], relay.relay)
 
-    names = dict.fromkeys([*channel.devices, *(each.device for each in channel.relays.values())])
+    wired = dict.fromkeys([*channel.devices, *(each.device for each in channel.relays.values())])
+    modules = dict.fromkeys(each.device for each in (*channel.sensors.values(), channel.permit) if each)
+    on_battery = [instruments[name] for name in wired if name not in channel.relays]
     devices = [instruments[name].device for name in channel.devices]
     chambers = [each.chamber for each in devices if isinstance(each, ModbusDevice) and each.chamber]
     others = [each for each in rig.channels if each is not channel]
     return Wiring(
-        channel.name,
-        tuple(instruments[name] for name in names),
-        tuple(chambers),
-        tuple(each.name for each in others if any(c.device.name in each.devices for c in chambers)),
-        {source: contact(relay) for source, relay in channel.relays.items()},
-        {
+        channel=channel.name,
+        wired=tuple(instruments[name] for name in wired),
+        instruments=tuple(instruments[name] for name in wired | modules),
+        inputs=tuple(channel_inputs(channel, on_battery, instruments)),
+        lead_ohm=channel.lead_resistance,
+        chambers=tuple(chambers),
+        mates=tuple(each.name for each in others if any(c.device.name in each.devices for c in chambers)),
+        contacts={source: contact(relay) for source, relay in channel.relays.items()},
+        rivals={
             name: [contact(each.relays[name]) for each in others if name in each.relays]
             for name in channel.relays
         },
+        permit=contact(channel.permit) if channel.permit else None,
     )
 
 
-def miswired(wirings: list[Wiring]) -> Mistakes:
+def wiring_mistakes(wirings: list[Wiring]) -> Mistakes:
     """The mistakes in a rig file that show only once each device's abilities are known."""
     for index, wiring in enumerate(wirings):
-        where = ("channels", index, "devices")
-        if not wiring.measures("voltage_v"):
-            yield where, "nothing reads this battery's voltage while its sources are off; add a voltmeter"
-        if len(wiring.chambers) > 1:
-            yield (
-                where,
-                f"a battery is in one chamber; keep one of {', '.join(c.name for c in wiring.chambers)}",
-            )
-        for each in wiring.instruments:
-            device, switched = each.device, each.name in wiring.contacts
-            shared = any(each in other.instruments for other in wirings if other is not wiring)
-            if switched and (not device.supplies or any(c.device is device for c in wiring.chambers)):
-                yield (
-                    ("channels", index, "relays", each.name),
-                    "only a source with no chamber goes through a relay",
-                )
-            elif shared and device.supplies and not switched:
-                yield where, f"`{each.name}` is on another battery too; name its relay under `relays`"
-            elif shared and not switched and device.measures - {"chamber_degc"}:
-                yield where, f"`{each.name}` measures another battery too; give each battery its own"
+        others = [each for each in wirings if each is not wiring]
+        for rule in (_chamber_mistakes, _source_mistakes, _input_mistakes):
+            for where, message in rule(wiring, others):
+                yield ("channels", index, *where), message
 
 
-def shortcomings(program: Program, wiring: Wiring) -> list[Problem]:
-    """Once each, however often a procedure was inlined."""
-    found = {Problem(program.source.name, *each) for each in _shortcomings(program, wiring)}
-    return sorted(found)
+def _chamber_mistakes(wiring: Wiring, others: list[Wiring]) -> Mistakes:
+    if len(wiring.chambers) > 1:
+        names = ", ".join(each.name for each in wiring.chambers)
+        yield ["devices"], f"a battery is in one chamber; keep one of {names}"
+    for mate in others:
+        if mate.channel in wiring.mates and wiring.permit and mate.permit != wiring.permit:
+            yield ["permit"], f"this cuts the heater of channel {mate.channel} too; give both one permit"
 
 
-def _shortcomings(program: Program, wiring: Wiring) -> Iterator[tuple[int, str]]:
-    channel, chamber = f"channel {wiring.channel}", wiring.chamber
-    if not wiring.measures("battery_degc"):
-        yield 0, f"{channel} has no battery thermometer to hold the temperature limit; add one to the rig"
-    for step in program.instructions:
-        if not isinstance(step, Step | Loop):
-            continue
-        phases = step.phases if isinstance(step, Step) else ()
-        ends = [*step.until, *(end for phase in phases for end in phase.until)]
-        if any(end.quantity == "chamber" for end in ends) and not wiring.measures("chamber_degc"):
-            yield step.line, f"{channel} has no chamber thermometer for this to end on"
-        degc = step.chamber if isinstance(step, Step) else "keep"
-        if not isinstance(degc, str) and (why := chamber.refusal(degc) if chamber else "it has no chamber"):
-            yield step.line, f"{channel} cannot hold {degc:g} °C: {why}"
-        for drive in (phase.drive for phase in phases if phase.drive):
-            if isinstance(found := wiring.route(drive, program.limits.overvoltage_v), str):
-                yield step.line, f"{channel} cannot {describe(drive)}: {found}"
+def _source_mistakes(wiring: Wiring, others: list[Wiring]) -> Mistakes:
+    for each in wiring.wired:
+        shared = any(each in other.wired for other in others)
+        if each.name in wiring.contacts:
+            if not each.device.supplies or any(chamber.device is each.device for chamber in wiring.chambers):
+                yield ["relays", each.name], "only a source with no chamber goes through a relay"
+        elif shared and each.device.supplies:
+            yield ["devices"], f"`{each.name}` is on another battery too; name its relay under `relays`"
+        elif shared and each in wiring.ammeters:
+            yield ["devices"], f"`{each.name}` measures another battery too; give each battery its own"
 
 
-def describe(drive: Drive) -> str:
-    if drive.firmware:
-        return f"run the firmware's {drive.firmware.name}"
-    if drive.shape:
-        verb = "play a sequence" if isinstance(drive.shape, Prbs) else "vary the current"
-        return f"{verb} between {drive.low_a:g} and {drive.high_a:g} A"
-    if drive.high_a > 0:
-        return f"charge at {drive.high_a:g} A to {drive.ceiling_v:g} V"
-    return f"discharge at {-drive.low_a:g} A"
+def _input_mistakes(wiring: Wiring, others: list[Wiring]) -> Mistakes:
+    if not wiring.main("voltage_v"):
+        yield ["devices"], "nothing reads this battery's voltage while its sources are off; add a voltmeter"
+    for name, count in Counter(each.sensor.name.lower() for each in wiring.inputs).items():
+        if count > 1:
+            yield ["devices"], f"two of this channel's sensors are named `{name}`; rename one"
+    theirs = {(each.instrument, each.key) for other in others for each in other.inputs}
+    for each in wiring.inputs:
+        is_battery_meter = each.sensor.kind != "chamber_temperature" and not each.instrument.device.supplies
+        if is_battery_meter and (each.instrument, each.key) in theirs:
+            name = each.instrument.name
+            yield ["devices"], f"`{name}` measures another battery too; give each battery its own"
