@@ -1,4 +1,4 @@
-"""Where a run is driven from: a bench, a clock and a journal, and the rules of the place."""
+"""The bench, clock, database writer and settings that one run uses."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,6 +35,8 @@ class RunContext:
         real = [name for name, each in identities.items() if not each.emulated]
         if real and self.clock.speed != 1:
             raise DeviceError(
-                f"only emulators may run at a `speed` other than 1, and these are none: {', '.join(real)}"
+                f"`speed: {self.clock.speed:g}` needs emulated devices, but these are real: "
+                f"{', '.join(real)}. "
+                "Remove `speed` from the rig file"
             )
         return identities

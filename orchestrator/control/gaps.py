@@ -11,6 +11,7 @@ from orchestrator.rig.protocols import DeviceError
 
 SETBACKS = 10  # gaps that trip a run which gets no further between them
 HEADWAY_S = 600.0  # of a phase, that count as getting further
+CLOCK_STEP_S = 5.0  # the wall clock has been set if it moves this far against the boot clock in one poll
 
 
 class Gaps:
@@ -26,6 +27,9 @@ class Gaps:
         self._failure = self._drift = ""  # as last reported
         self._failing_since, self._failed_at = math.inf, -math.inf
         self._setbacks, self._furthest = 0, (0, 0, 0.0)
+        self._virtual = math.isinf(self._clock.speed)
+        self._wall_offset_s = self._clock.utc() - self.read_at / self._clock.speed
+        self._reboot_gap_s: float | None = None  # as the wall clock gave it, which may yet be corrected
 
     def last_read(self) -> dict[str, Any]:
         """To be stored, for the next process's `take_up`."""
@@ -33,13 +37,14 @@ class Gaps:
 
     def take_up(self, last_read: dict[str, Any] | None) -> None:
         """Open the gap since the last process. Only across a reboot must the wall clock be believed."""
-        clock, state, virtual = self._clock, self._machine.state, math.isinf(self._clock.speed)
+        clock, state, virtual = self._clock, self._machine.state, self._virtual
         if virtual:
             gap_s = max(clock.utc() - state.time, 0.0)
         elif last_read and last_read["boot"] == clock.boot != "":
             gap_s = clock.now() - float(last_read["s"]) * clock.speed
         else:
             gap_s, self._power_cut = (clock.utc() - state.time) * clock.speed, True
+            self._reboot_gap_s = max(gap_s, 0.0)
         if gap_s < 0:
             gap_s = 0.0
             if state.status == "running" and not state.stopped:
@@ -56,6 +61,12 @@ class Gaps:
         """The time since the last reading, or None if that was a gap, which is then recorded."""
         machine, now = self._machine, self._clock.now()
         dt, self.read_at = now - self.read_at, now
+        if not self._virtual:
+            self._follow_wall_clock(now)
+        if reading.watchdog_expired:
+            detail = f"{reading.watchdog_expired}; the run starts again from everything off"
+            machine.accounting.emit("watchdog_expired", detail)
+            self.unwatched = self.unwatched or "a hardware watchdog expired"
         if reading.drifted != self._drift:
             self._drift = reading.drifted
             if reading.drifted and not self.unwatched:  # a gap says as much
@@ -103,6 +114,24 @@ class Gaps:
         elif machine.waiting and self.read_at - self._failed_at > self._context.reconnect_within_s:
             self._failing_since, self._setbacks = math.inf, 0  # a wait for its turn may last for weeks
 
+    def _follow_wall_clock(self, now: float) -> None:
+        """A PC may boot with the time at which it went down, and learn the right time only later."""
+        offset_s = self._clock.utc() - now / self._clock.speed
+        step_s, self._wall_offset_s = offset_s - self._wall_offset_s, offset_s
+        if abs(step_s) < CLOCK_STEP_S:
+            return
+        machine, direction = self._machine, "forward" if step_s > 0 else "back"
+        machine.accounting.emit(
+            "clock_step", f"the clock was set {direction} by {abs(step_s):.0f} s", seconds=step_s
+        )
+        if self._reboot_gap_s is None or step_s < 0:
+            return
+        whole_s, self._reboot_gap_s = self._reboot_gap_s + step_s, None
+        why = "the PC was down for longer than its clock showed"
+        operate.record_gap(machine, step_s, why, None, math.inf, power_cut=True)
+        if whole_s > self._context.resume_within_s and machine.state.status == "running":
+            operate.trip_on_outage(machine, whole_s)
+
     def _record(self, reading: Reading, seconds: float) -> None:
         machine, step = self._machine, self._machine.state.step
         why = self.unwatched or ("the process was frozen" if seconds > self.stall_s else "a device changed")
@@ -113,6 +142,9 @@ class Gaps:
         self._setbacks += 1
         if self._setbacks >= SETBACKS:
             self._setbacks, last = 0, self._failure or reading.drifted or why
-            machine.trip("communication", f"interrupted {SETBACKS} times and no further; last by: {last}")
+            machine.trip(
+                "communication",
+                f"the step was interrupted {SETBACKS} times without progress, last by: {last}",
+            )
         self.unwatched = self._failure = ""
         self._longest_s, self._power_cut = self._context.resume_within_s, False

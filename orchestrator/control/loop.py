@@ -6,19 +6,22 @@ import threading
 from collections import deque
 from collections.abc import Callable
 
+from sqlalchemy import Connection, select
+
 from orchestrator.control.commit_policy import CommitPolicy
 from orchestrator.control.context import RunContext
 from orchestrator.control.gaps import Gaps
 from orchestrator.control.switching import Switching
-from orchestrator.engine import operate
 from orchestrator.engine.interlocks import CHAMBER_CAUSES, SETTLE_S
 from orchestrator.engine.machine import Machine
+from orchestrator.engine.screening import WITNESSES
 from orchestrator.engine.state import State
 from orchestrator.model.program import Program
 from orchestrator.model.signals import Reading
-from orchestrator.rig.protocols import DeviceError
+from orchestrator.rig.protocols import DeviceError, PartialReading
 from orchestrator.store.campaigns import add_start
 from orchestrator.store.runs import Run
+from orchestrator.store.tables import starts
 
 log = logging.getLogger(__name__)
 
@@ -37,20 +40,19 @@ class ControlLoop:
             run, self.machine, context.writer, context.twin, self.gaps.last_read
         )
         self.commands: deque[Callable[[ControlLoop], None]] = deque()
-        self.chamber_fault = ("", -math.inf)  # and until when it stands, so that no mate's poll can miss it
+        self.chamber_fault = ("", -math.inf)  # and until when it holds, so that no other channel misses it
         self._switching = Switching(self.machine, context)
         self._virtual = math.isinf(context.clock.speed)
         self._identified = False
-        self._instruments: dict[str, str] = {}
+        self._poll_s = context.poll_s
+        self._unsure_polls = 0
+        self._instruments: dict[str, str] = {}  # as stored by this process
+        with context.writer.engine.connect() as connection:
+            self._last_instruments = _last_instruments(connection, run.id)
 
     def drive(self, stop: threading.Event, until: tuple[str, ...]) -> None:
         """Poll until stopped, or until the run has one of these statuses. Everything is left off."""
-        clock, machine, poll_s, state = (
-            self.context.clock,
-            self.machine,
-            self.context.poll_s,
-            self.machine.state,
-        )
+        clock, state = self.context.clock, self.machine.state
         try:
             self._take_up()
             due = clock.now()
@@ -59,22 +61,27 @@ class ControlLoop:
                 self._poll(leaving)
                 if leaving or (state.status in until and self._settled()):
                     break
-                if self._virtual:
-                    period = min(max(machine.horizon_s(), poll_s), machine.deadline_s(), LONGEST_LEAP_S)
-                    due = clock.now() + period
-                    if state.status == "paused":
-                        stop.wait(poll_s)  # an operator lives in real time
-                else:
-                    period = min(poll_s, machine.deadline_s())
-                    # Missed polls are skipped, not made up; a shape's polls count from the reading.
-                    due = max((due if period == poll_s else self.gaps.read_at) + period, clock.now())
+                due = self._next_virtual_poll(stop) if self._virtual else self._next_poll(due)
                 clock.sleep_until(due, stop)
         except Exception as error:
             log.exception("channel %s: a fault in this program has stopped the run", self.run.channel)
             self._switching.switch_off()
-            machine.trip("internal", f"{type(error).__name__}: {error}")
+            self.machine.trip("internal", f"{type(error).__name__}: {error}")
         finally:
             self._leave()
+
+    def _next_poll(self, last_due: float) -> float:
+        """Missed polls are skipped, not made up. A deadline counts from the reading."""
+        poll_s, deadline_s = self._poll_s, self.machine.deadline_s()
+        due = last_due + poll_s if deadline_s >= poll_s else self.gaps.read_at + deadline_s
+        return max(due, self.context.clock.now())
+
+    def _next_virtual_poll(self, stop: threading.Event) -> float:
+        machine = self.machine
+        if machine.state.status == "paused":
+            stop.wait(self._poll_s)  # an operator lives in real time
+        leap_s = min(max(machine.horizon_s(), self._poll_s), machine.deadline_s(), LONGEST_LEAP_S)
+        return self.context.clock.now() + leap_s
 
     def _take_up(self) -> None:
         machine = self.machine
@@ -86,18 +93,19 @@ class ControlLoop:
             machine.accounting.emit("resumed", f"at step {machine.state.steps}")
 
     def _poll(self, leaving: bool) -> None:
-        fresh = True
+        machine, bench, fresh = self.machine, self.context.bench, True
         try:
             if not self._identified:
                 self._identify()
-            reading = self.context.bench.read()
-            at_gate = self._advance(reading, not leaving)
+            reading = bench.read()
+            at_gate = self._advance(reading, may_start=not leaving and not self.commands)
             self._switching.follow(reading)
-            if at_gate and self.machine.live:
+            if at_gate and machine.live:
                 self.gaps.start_counting()
-            if self.commands:
+            if self.commands and self._ready_for_commands():
                 self._obey()
-                self._switching.follow(reading)
+                self._switching.follow(reading._replace(watchdog_expired=""))
+            bench.feed_watchdogs()
             if at_gate:
                 self.gaps.worked()
         except DeviceError as error:
@@ -105,6 +113,13 @@ class ControlLoop:
             self._obey()
             fresh = False
         self.commit_policy.keep_up(fresh)
+
+    def _ready_for_commands(self) -> bool:
+        """With everything off, a command waits a few polls for a trusted reading, which `ack` needs."""
+        supervisor = self.machine.supervisor
+        self._unsure_polls = self._unsure_polls + 1 if supervisor.doubtful else 0
+        idle = self.machine.outputs.drive is None
+        return not (idle and 0 < self._unsure_polls <= WITNESSES)
 
     def _obey(self) -> None:
         while self.commands:
@@ -118,18 +133,29 @@ class ControlLoop:
             was, now = ("hardware", "emulators") if simulated else ("emulators", "hardware")
             raise DeviceError(f"run {self.run.id} began on {was}, so it cannot go on with {now}")
         commit_policy.simulated, self._identified = simulated, True
-        if (instruments := {name: each.text for name, each in identities.items()}) != self._instruments:
-            self._instruments, rig = instruments, self.context.rig.text if self.context.rig else ""
-            commit_policy.writes.append(
-                lambda connection: add_start(connection, self.run.id, rig, instruments)
+        instruments = {name: each.text for name, each in identities.items()}
+        if instruments != self._instruments:
+            self._trip_if_replaced(instruments)
+            self._instruments = self._last_instruments = instruments
+            rig = self.context.rig.text if self.context.rig else ""
+            commit_policy.writes.append(lambda db: add_start(db, self.run.id, rig, instruments))
+
+    def _trip_if_replaced(self, instruments: dict[str, str]) -> None:
+        """Two channels' instruments may have been exchanged, and then this is another battery."""
+        last = self._last_instruments
+        if replaced := [name for name, now in instruments.items() if last.get(name, now) != now]:
+            changes = "; ".join(
+                f"{name} was {last[name]!r} and is now {instruments[name]!r}" for name in replaced
             )
+            advice = "If it is wired to this run's battery, give `ack`"
+            self.machine.state.zeros.clear()
+            self.machine.trip("instrument_changed", f"{changes}. {advice}")
 
     def _advance(self, reading: Reading, may_start: bool) -> bool:
         """Returns whether the run stood at a gate."""
         machine, context = self.machine, self.context
         if (dt := self.gaps.watched_s(reading)) is None:
-            # The gap is stored before anything comes on; a cycler's own program is on already.
-            dt, may_start = 0.0, may_start and bool(reading.firmware_phase)
+            dt, may_start = 0.0, False  # the gap is stored before anything comes on
         if at_gate := not machine.live:
             machine.state.stopped = False
             may_start = self._make_ready() and may_start
@@ -138,11 +164,30 @@ class ControlLoop:
         if context.chamber_fault and (fault := context.chamber_fault()):
             reading = reading._replace(alarm=fault)
         machine.advance(reading, dt, context.clock.utc(), may_start)
-        if machine.violation is not None and machine.violation.cause in CHAMBER_CAUSES:
-            self.chamber_fault = machine.violation.detail, self.gaps.read_at + 3 * context.poll_s
-        if at_gate and self._virtual and machine.live and machine.step and machine.step.prompt:
-            operate.resume(machine)  # a simulated operator is always at hand
+        if machine.supervisor.violations:
+            self._share_chamber_fault()
+        if self._virtual and machine.live:
+            self._stand_in_for_operator()
         return at_gate
+
+    def _share_chamber_fault(self) -> None:
+        for each in self.machine.supervisor.violations:
+            if each.cause in CHAMBER_CAUSES:
+                self.chamber_fault = each.detail, self.context.clock.now() + 3 * self._poll_s
+                return
+
+    def _stand_in_for_operator(self) -> None:
+        """A simulation has nobody to end a `wait`, or to notice a rest that never ends."""
+        machine = self.machine
+        step, progress = machine.step, machine.state.step
+        assert step is not None and progress is not None
+        if step.prompt:
+            machine.end_step("operator")
+        elif progress.duration_s - progress.timeout_from_s >= step.overdue_s:
+            detail = f"the {step.kind} at line {step.line} has not ended in {step.overdue_s / 3600:g} h"
+            machine.trip(
+                "timeout", f"{detail}, and may never end. Change its `until`, or give it a `timeout`"
+            )
 
     def _make_ready(self) -> bool:
         """Whether the gate may open: the state is durable, and the chamber and source are this channel's."""
@@ -161,7 +206,21 @@ class ControlLoop:
         self._identified = False
         self.machine.wait("instruments")
         self._switching.hold_off_blind(afresh=first)
+        if (partial := self._partial_reading(error)) is not None:
+            self.machine.watch(partial, self._poll_s)
+            self._share_chamber_fault()
         self.gaps.trip_if_overdue()
+
+    def _partial_reading(self, error: DeviceError) -> Reading | None:
+        """What the devices that still answer read. The poll may have failed before it came to read them."""
+        if isinstance(error, PartialReading):
+            return error.reading
+        try:
+            return self.context.bench.read()
+        except PartialReading as partial:
+            return partial.reading
+        except DeviceError:
+            return None
 
     def _settled(self) -> bool:
         """Whether a current that still flows would have shown, and no records would be left behind."""
@@ -177,3 +236,8 @@ class ControlLoop:
         if not state.still_live and not self.gaps.unwatched:
             state.stopped, state.current_a = True, 0.0
         self.commit_policy.commit(fresh=not self.gaps.unwatched)
+
+
+def _last_instruments(connection: Connection, run: int) -> dict[str, str]:
+    query = select(starts.c.instruments).where(starts.c.run == run).order_by(starts.c.id.desc()).limit(1)
+    return dict(connection.scalar(query) or {})

@@ -31,6 +31,8 @@ class Switching:
         """Raises DeviceError."""
         machine = self._machine
         outputs = machine.outputs
+        if reading.watchdog_expired:  # some close their contact again by themselves, so no source may be on
+            self.switch_off()
         if outputs.drive is not None and outputs.drive is not self._applied.drive:
             machine.wait(self._bench.claim(outputs))  # a later phase may need another source
         if machine.halted:
@@ -57,13 +59,13 @@ class Switching:
 
     def leave(self) -> None:
         self.switch_off()
-        zero_a = self._machine.interlocks.zero_a
+        zero_a = self._machine.supervisor.zero_a
         if live := self._unverified or still_flowing(self._bench, self._clock, zero_a):
             self._report_live(live)
 
     def _hold_off(self, reading: Reading) -> None:
         """Switch off, and again at every poll for as long as anything suggests that it did not take."""
-        amps, zero_a = reading.current_a, self._machine.interlocks.zero_a
+        amps, zero_a = self._machine.accounting.reading.current_a, self._machine.supervisor.zero_a
         flows = abs(amps) > zero_a
         if self._off_since == math.inf or self._unverified or flows or reading.drifted:
             self.switch_off()
@@ -77,6 +79,6 @@ class Switching:
         state, words = self._machine.state, "; ".join(live)
         if bool(words) != bool(state.still_live):
             self._machine.accounting.emit(
-                "still_live" if words else "off", words or "nothing is live unasked any more"
+                "still_live" if words else "off", words or "every source that should be off is now off"
             )
         state.still_live = words

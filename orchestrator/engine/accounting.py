@@ -1,8 +1,10 @@
-"""Keeps the books of a run: time, charge and energy, samples, steps and events."""
+"""Counts a run's charge and energy, and makes its records: samples, steps and events."""
 
 import math
 from typing import Any
 
+from orchestrator.engine import verdict
+from orchestrator.engine.screening import WildSample
 from orchestrator.engine.shapes import resistance_ohm
 from orchestrator.engine.state import Progress, State
 from orchestrator.model.excitation import Capture
@@ -10,7 +12,7 @@ from orchestrator.model.program import Program, Step
 from orchestrator.model.records import Event, Records
 from orchestrator.model.signals import Reading
 
-UNSEEN_TOLERANCE = 0.01  # a capacity that may be out by more is stored and flagged, but steers nothing
+MOST_WILD_EVENTS = 100  # in one step, so that a noisy meter cannot fill the database
 
 
 class Accounting:
@@ -23,6 +25,7 @@ class Accounting:
         self.sampled_s = -math.inf  # elapsed time of the last sample
         self._sampled = self.reading
         self._sampled_step = 0
+        self._deferred_s = 0.0
 
     def drain(self) -> Records:
         """Everything since the last call. It belongs in one transaction with the state as it is now."""
@@ -35,9 +38,34 @@ class Accounting:
         time, elapsed_s = self.state.time + self.late_s, self.state.elapsed_s + self.late_s
         self.records.events.append(Event(time, elapsed_s, kind, detail, data))
 
-    def count(self, step: Progress, reading: Reading, dt: float, stepped: bool) -> None:
-        """Add the charge and energy since the last poll. `stepped`: the current jumped just after it."""
+    def record_wild(self, sample: WildSample) -> None:
+        if step := self.state.step:
+            step.wild_samples += 1
+            if step.wild_samples > MOST_WILD_EVENTS:
+                return
+        detail = (
+            f"{sample.sensor} read {sample.value:.4g} among readings of {sample.believed:.4g}; it was ignored"
+        )
+        value = sample.value if math.isfinite(sample.value) else None
+        self.emit("wild_sample", detail, sensor=sample.sensor, value=value)
+
+    def defer(self, dt: float) -> None:
+        """The current is in doubt, so this time is counted with the next current that is believed."""
+        self._deferred_s += dt
+
+    def settle(self, step: Progress) -> None:
+        """Count any deferred time at the last believed current, since no other will come."""
+        if self._deferred_s:
+            self.count(step, self.reading, 0.0, stepped=True, tapering=False)
+
+    def count(self, step: Progress, reading: Reading, dt: float, stepped: bool, tapering: bool) -> None:
+        """Add the charge and energy since the last poll.
+
+        `stepped` says that the current jumped just after that poll.
+        `tapering` says that the source is holding its voltage.
+        """
         state = self.state
+        dt, self._deferred_s = dt + self._deferred_s, 0.0
         amps, watts = reading.current_a, reading.current_a * reading.voltage_v
         if not stepped:
             amps, watts = (amps + state.current_a) / 2, (watts + state.current_a * state.voltage_v) / 2
@@ -51,8 +79,11 @@ class Accounting:
             step.discharge_ah -= ah
             step.discharge_wh -= wh
         step.phase_ah += ah
-        depth = state.depth_ah - ah
+        if tapering and ah > 0:
+            step.exempt_ah += ah
+        depth, unfilled = state.depth_ah - ah, state.unfilled_ah - ah
         state.depth_ah = depth if depth > 0 else 0.0
+        state.unfilled_ah = unfilled if unfilled > 0 else 0.0
 
     def sample_if_due(self, step: Progress, every_s: float) -> None:
         reading, last, program = self.reading, self._sampled, self.program
@@ -82,7 +113,7 @@ class Accounting:
     def open(self, kind: str, label: str, counters: dict[str, int]) -> Progress:
         state = self.state
         state.steps += 1
-        state.step = Progress(state.steps, kind, label, counters, state.time)
+        state.step = Progress(state.steps, kind, label, counters, state.time, unfilled_ah=state.unfilled_ah)
         return state.step
 
     def keep(self, step: Progress, capture: Capture, gauges_resistance: bool) -> None:
@@ -105,23 +136,36 @@ class Accounting:
         return step
 
     def close(self, of: Step, step: Progress, ended_by: str) -> None:
-        state, capacity = self.state, None
+        state, battery = self.state, self.program.battery
+        self.settle(step)
         self.sample(step)
-        if of.measures_capacity and step.firmware_phase in ("", "discharge"):
-            capacity = step.discharge_ah
-            if "cut_short" not in step.flags and step.unseen_ah <= UNSEEN_TOLERANCE * capacity:
-                state.capacity_ah = capacity
-            soh = capacity / self.program.battery.capacity_ah
-            flagged = f" (flagged: {', '.join(step.flags)})" if step.flags else ""
-            detail = f"{capacity:.3f} Ah, {soh:.1%} of the rated capacity{flagged}"
-            self.emit(
-                "capacity", detail, step=step.number, counters=step.counters, capacity_ah=capacity, soh=soh
-            )
-        self.records.steps.append(step_row(step, ended_by, capacity))
+        if doubt := verdict.doubt(of, step, ended_by, state.capacity_ah or battery.capacity_ah):
+            step.flag(doubt.flag)
+            step.reason = doubt.reason
+        verdict.update_fullness(of, step, ended_by, battery, state)
+        is_check = verdict.is_capacity_check(of, step)
+        if is_check:
+            self._record_capacity(step, doubt)
+        self.records.steps.append(step_row(step, ended_by, step.discharge_ah if is_check else None))
         if step.duration_s:
             for place in state.loops:
                 place.idle = 0
         state.step = None
+
+    def _record_capacity(self, step: Progress, doubt: verdict.Doubt | None) -> None:
+        state, capacity_ah = self.state, step.discharge_ah
+        if doubt is None:
+            state.capacity_ah, state.invalid_checks = capacity_ah, 0
+        elif doubt.fault:
+            state.invalid_checks += 1
+        soh = capacity_ah / self.program.battery.capacity_ah
+        detail = f"{capacity_ah:.3f} Ah, {soh:.1%} of the rated capacity"
+        if step.flags:
+            detail += f" (flagged: {', '.join(step.flags)})"
+        if doubt:
+            detail += f"; not valid: {doubt.reason}"
+        result = {"capacity_ah": capacity_ah, "soh": soh, "valid": doubt is None, "reason": step.reason}
+        self.emit("capacity", detail, step=step.number, counters=step.counters, **result)
 
 
 def step_row(step: Progress, ended_by: str, capacity_ah: float | None = None) -> dict[str, Any]:

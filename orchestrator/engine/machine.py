@@ -7,18 +7,25 @@ back through the same gate after a pause, a wait, a trip or a restart.
 
 import math
 
-from orchestrator.engine import cursor, shapes
+from orchestrator.engine import cursor, lifecycle, shapes, verdict
 from orchestrator.engine.accounting import Accounting
 from orchestrator.engine.active_phase import ActivePhase
-from orchestrator.engine.interlocks import Interlocks, Violation
+from orchestrator.engine.rules.rule import Violation
+from orchestrator.engine.rules.sensors import VOLTMETER
 from orchestrator.engine.state import State
+from orchestrator.engine.supervisor import Supervisor
 from orchestrator.model.excitation import Prbs
-from orchestrator.model.program import Program, Step
+from orchestrator.model.program import Drive, Program, Step
 from orchestrator.model.signals import OFF, Capabilities, Outputs, Reading
 
 CEILING_OVERSHOOT = 1.01  # a sequence that passes its ceiling by more is taken again at half the current
 LOWEST_GAIN = 1 / 8
 CAPTURE_GRACE_S = 30.0
+MOST_INVALID_CHECKS = 2  # in a row; then the run pauses
+CHANGED_LAYOUT = (
+    "this release compiles the campaign to other steps than the release that began the run, so it "
+    "cannot go on. Finish it with that release, or give `abort`"
+)
 
 End = tuple[str, bool]  # what ended a phase, and whether it ends the whole step
 
@@ -29,14 +36,24 @@ class Machine:
         self.state = state
         self.capabilities = capabilities
         self.accounting = Accounting(program, state)
-        self.interlocks = Interlocks(program.limits, capabilities, state.guard)
+        self.supervisor = Supervisor(program, state, capabilities, self.accounting)
         self.outputs = OFF  # the same object until they change, which the loop relies on
         self.live = False  # past the gate
         self.waiting = ""  # for something outside the run, with everything off
-        self.violation: Violation | None = None  # in the last reading
         self._activation = 0
         self._heating = False  # the chamber, too, comes on only at a gate; it stays on between steps
-        self._active = self._active_phase()
+        self._active: ActivePhase | None = None
+        self.misplaced = state.layout not in ("", program.fingerprint())  # its position means nothing here
+        if self.misplaced:
+            self.trip("upgrade", CHANGED_LAYOUT)
+        else:
+            state.layout, self._active = program.fingerprint(), self._active_phase()
+
+    @property
+    def violation(self) -> Violation | None:
+        """The most serious one in the last reading."""
+        violations = self.supervisor.violations
+        return violations[0] if violations else None
 
     @property
     def step(self) -> Step | None:
@@ -58,45 +75,33 @@ class Machine:
 
     def advance(self, reading: Reading, dt: float, time: float, may_start: bool = True) -> None:
         """Take a reading made `dt` seconds after the last, at Unix time `time`."""
-        state, accounting, active, live = self.state, self.accounting, self._active, self.live
+        state, supervisor, active = self.state, self.supervisor, self._active
         state.elapsed_s += dt
         state.time = time
-        accounting.reading = reading
-        flowing = abs(reading.current_a) > self.interlocks.zero_a
-        held = not live and (bool(self.waiting) or state.status == "paused")
-        discharging = False
-        if active is not None:
-            if flowing or (live and active.drive is not None):  # a meter's offset at rest is not charge
-                accounting.count(
-                    active.progress, reading, dt, not live or not active.on_s or active.shape is not None
-                )
-            if live:
-                active.progress.duration_s += dt
-                active.progress.phase_s += dt
-                active.on_s += dt
-            if active.discharges and not held:  # a cycler's own program also charges
-                discharging = reading.firmware_phase in ("", "discharge")
-        setpoint_degc = None if held else state.chamber_degc
-        violation = self.interlocks.check(
-            reading, dt, self.outputs, discharging, state.voltage_v, setpoint_degc
-        )
-        self.violation = violation
-        state.voltage_v, state.current_a = reading.voltage_v, reading.current_a
-        state.rested_s = 0.0 if flowing or self.outputs.drive is not None else state.rested_s + dt
-        if violation is not None and violation.trips:
-            self.trip(violation.cause, violation.detail)
-        elif live and active is not None:
+        held = not self.live and (bool(self.waiting) or state.status == "paused")
+        reading = supervisor.check(reading, dt, self.outputs, active, held)
+        if supervisor.has_reading:
+            self._count(reading, dt)
+        if supervisor.violations and supervisor.violations[0].trips:
+            self._trip_on(supervisor.violations)
+        elif self.live and active is not None:
             self._run(active, reading, dt)
         elif not self.halted:
-            self._gate(reading, may_start, flowing)
+            self._gate(reading, may_start)
         if not self.live and self.halted and self._active is not None and self.waiting != "database":
-            accounting.sample_if_due(self._active.progress, self._active.step.sample_every_s)
+            self.accounting.sample_if_due(self._active.progress, self._active.step.sample_every_s)
         self._refresh()
+
+    def watch(self, partial: Reading, dt: float) -> None:
+        """Test the limits on what some devices read, while the others are away and everything is off."""
+        self.supervisor.check(partial, dt, OFF, self._active, held=True, partial=True)
+        if tripping := [each for each in self.supervisor.violations if each.trips]:
+            self._trip_on(tripping)
 
     def horizon_s(self) -> float:
         """How long virtual time may leap without passing a sample, an end or a limit."""
         active = self._active
-        if not self.live or active is None or self.interlocks.near:
+        if not self.live or active is None or self.supervisor.near_limit:
             return 0.0
         return min(
             self.accounting.sampled_s + active.step.sample_every_s - self.state.elapsed_s, active.horizon_s()
@@ -104,15 +109,24 @@ class Machine:
 
     def deadline_s(self) -> float:
         """The longest that the next poll may wait, even if that is less than the poll period."""
-        return self._active.deadline_s() if self.live and self._active is not None else math.inf
+        if self.live and self._active is not None:
+            return min(self._active.deadline_s(), self.supervisor.deadline_s)
+        return self.supervisor.deadline_s
 
     def trip(self, cause: str, detail: str) -> None:
-        """Switch off and latch. The first cause is the one kept."""
-        if self.state.status in ("running", "paused"):
-            self.state.pause_after_ack = self.state.status == "paused"
-            self.state.status, self.state.cause, self.state.detail = "tripped", cause, detail
+        """Switch off and latch. The first cause is kept, and each further one is reported once."""
+        state = self.state
+        if state.step is not None and (cause == "step_charge" or detail.startswith(VOLTMETER)):
+            state.step.flag("sensor_fault")
+        if lifecycle.allows(state.status, "trip"):
+            state.pause_after_ack = state.status == "paused"
+            state.change("trip")
+            state.cause, state.detail = cause, detail
             self.interrupt("tripped")
             self.accounting.emit("trip", f"{cause}: {detail}", cause=cause)
+        elif state.status == "tripped" and cause != state.cause and cause not in state.faults:
+            state.faults[cause] = detail
+            self.accounting.emit("fault", f"{cause}: {detail}", cause=cause)
 
     def wait(self, reason: str) -> None:
         """Hold with everything off until called with no reason."""
@@ -128,8 +142,11 @@ class Machine:
         """Go back to the gate. The step keeps its time and charge, but a capture starts afresh."""
         if (active := self._active) is not None:
             progress = active.progress
+            self.accounting.settle(progress)
             if progress.duration_s and (self.live or flag == "gap"):
                 progress.flag(flag)
+            if self.live:
+                progress.interrupted_degc = self.accounting.reading.battery_degc
             if self.live or flag == "tripped":
                 self.accounting.sample(progress)
             if active.phase.record_s is not None:
@@ -146,18 +163,23 @@ class Machine:
             step := cursor.next_step(self.program, state, self.accounting.emit)
         ):
             self.accounting.open(step.kind, step.label, cursor.counters(self.program, state, step))
-        if state.pause_after_step and state.status == "running":
-            state.status = "paused"
-            self.accounting.emit("paused", "at the end of the step, as asked")
-        elif state.pause_after_step and state.status == "tripped":
-            state.pause_after_ack = True
+        if state.invalid_checks >= MOST_INVALID_CHECKS:
+            state.invalid_checks -= 1  # so that one more pauses it again
+            detail = (
+                "faults have made two capacity checks in a row invalid. Check the rig, then give `resume`"
+            )
+            self.accounting.emit("invalid_checks", detail)
+            self._pause_between_steps("after a second invalid capacity check")
+        elif state.pause_after_step:
+            self._pause_between_steps("at the end of the step, as asked")
         state.pause_after_step = False
         self._to_gate()
 
     def adopt(self, program: Program) -> None:
         """Go on under an edited program, in which the state has been placed already."""
         self.program = self.accounting.program = program
-        self.interlocks = Interlocks(program.limits, self.capabilities, self.state.guard)
+        self.state.layout = program.fingerprint()
+        self.supervisor.adopt(program)
         before, after = self._active, self._active_phase()
         if before is None or after is None:
             return
@@ -167,22 +189,62 @@ class Machine:
         else:
             self.interrupt("amended")
 
-    def _gate(self, reading: Reading, may_start: bool, flowing: bool) -> None:
+    def _count(self, reading: Reading, dt: float) -> None:
+        """Add a screened reading to the step's time and charge."""
+        state, active, current = self.state, self._active, self.supervisor.interlocks.current
+        self.accounting.reading = reading
+        flowing = abs(reading.current_a) > self.supervisor.zero_a
+        if active is not None:
+            progress, live = active.progress, self.live
+            driving = live and active.drive is not None
+            if driving and self.supervisor.current_doubtful:
+                self.accounting.defer(dt)
+            elif driving or flowing:  # a meter's noise at rest is not charge
+                stepped = not live or not active.on_s or active.shape is not None
+                self.accounting.count(progress, reading, dt, stepped, live and current.tapering)
+            if live:
+                progress.duration_s += dt
+                progress.phase_s += dt
+                active.on_s += dt
+                if current.wrong and driving:
+                    progress.undelivered_s += dt
+            elif progress.duration_s:
+                progress.held_up_s += dt
+        state.voltage_v, state.current_a = reading.voltage_v, reading.current_a
+        state.rested_s = 0.0 if flowing or self.outputs.drive is not None else state.rested_s + dt
+
+    def _trip_on(self, violations: list[Violation]) -> None:
+        first, *others = (each for each in violations if each.trips)
+        if self.state.status != "tripped":  # one alert is enough for causes that come together
+            self.state.faults = {each.cause: each.detail for each in others if each.cause != first.cause}
+        for each in (first, *others):
+            self.trip(each.cause, each.detail)
+
+    def _pause_between_steps(self, why: str) -> None:
+        if self.state.status == "running":
+            self.state.change("pause")
+            self.accounting.emit("paused", why)
+        elif self.state.status == "tripped":
+            self.state.pause_after_ack = True
+
+    def _gate(self, reading: Reading, may_start: bool) -> None:
         state, active = self.state, self._active
         if state.position < 0:
             self.end_step("")
             return
-        adopting = active is not None and active.progress.firmware_phase and reading.firmware_phase
-        if not may_start or (flowing and not adopting):
+        if not self.supervisor.gate_may_open(reading, active, may_start):
             return
         if active is None:
-            state.status = "finished"
+            state.change("finish")
             self.accounting.emit("finished", f"{state.steps} steps")
             return
         state.chamber_degc, self._heating = self.wanted.chamber_degc, True
-        if not active.progress.duration_s:
-            active.progress.started = state.time
-        self.accounting.sample_end_of_hold(active.progress)
+        progress = active.progress
+        if not progress.duration_s:
+            progress.started = state.time
+        elif verdict.temperature_changed(active.step, progress.interrupted_degc, reading.battery_degc):
+            progress.flag("temperature_changed")
+        self.accounting.sample_end_of_hold(progress)
         if active.step.prompt:
             self.accounting.emit("operator", f"{active.step.prompt} (then give `resume`)")
         if active.step.phases:
@@ -204,7 +266,7 @@ class Machine:
             if end is None:
                 self.live = True
                 self._activation += 1
-                self.interlocks.switched(reading.current_a)
+                self.supervisor.switched()
                 return
             skipped_by, whole = end
             if whole:
@@ -221,38 +283,60 @@ class Machine:
             self.accounting.sample(progress)
         else:
             self.accounting.sample_if_due(progress, step.sample_every_s - (dt if dt < 1 else 1) / 2)
-        if active.recorder is not None:
+        if active.recorder is not None and not self.supervisor.doubtful:
             active.recorder.add(progress.phase_s, reading)
-        end = active.ends.met(self.state, progress, reading, dt, active.on_s)
-        if end is None and active.drive is not None:
-            if active.drive.firmware is not None:
-                end = self._follow_firmware(active, reading.firmware_phase)
-            elif self.violation is not None:
-                end = self.violation.cause, True
-            elif reading.cut_off and active.discharges:
-                end = "device_cutoff", True
-            elif isinstance(active.shape, Prbs):
-                end = self._follow_sequence(active, active.shape, reading)
+        end = active.ends.met(self.state, progress, self.supervisor.for_ends(reading), dt, active.on_s)
+        if active.drive is not None:
+            progress.tapered_a = self.supervisor.tapered_a(reading)
+            end = end or self._end_of_drive(active, active.drive, reading)
         if end is not None:
             self._end_phase(active, reading, *end)
-        elif active.time_to_timeout_s() <= 1e-6:
-            self.trip("timeout", f"the {step.kind} at line {step.line} has not ended in {step.timeout_s:g} s")
+            return
+        if not self.supervisor.doubtful:
+            progress.loaded_v = reading.voltage_v
+        if progress.duration_s >= step.overdue_s and "overdue" not in progress.flags:
+            progress.flag("overdue")
+            detail = (
+                f"the {step.kind} at line {step.line} has not ended in {progress.duration_s / 3600:.0f} h"
+            )
+            self.accounting.emit("overdue", f"{detail}, and may never end. `skip` ends it")
+        if active.time_to_timeout_s() <= 1e-6:
+            detail = f"the {step.kind} at line {step.line} has not ended in {step.timeout_s:g} s"
+            self.trip("timeout", f"{detail}. Check the battery, or give the step a longer `timeout`")
+
+    def _end_of_drive(self, active: ActivePhase, drive: Drive, reading: Reading) -> End | None:
+        """What ends a drive besides the campaign's own conditions."""
+        if drive.firmware is not None:
+            return self._follow_firmware(active, reading.firmware_phase)
+        if self.violation is not None:
+            return self.violation.cause, True
+        if reading.cut_off and active.discharges:
+            return "device_cutoff", True
+        if isinstance(active.shape, Prbs):
+            return self._follow_sequence(active, active.shape, reading)
+        return None
+
+    def _keep_capture(self, active: ActivePhase, reading: Reading, complete: bool) -> bool:
+        """Returns False if the current did not follow its shape, which trips the run."""
+        progress = active.progress
+        if not complete:
+            progress.flag("cut_short")
+        if capture := active.recorder.capture() if active.recorder else reading.capture:
+            if complete and (problem := shapes.shortfall(capture, active.drive, self.outputs.ceiling_v)):
+                self.trip("current", problem)
+                return False
+            last = progress.phase == len(active.step.phases) - 1
+            self.accounting.keep(progress, capture, complete and last)
+        return True
 
     def _end_phase(self, active: ActivePhase, reading: Reading, ended_by: str, whole: bool) -> None:
         progress = active.progress
-        if active.phase.record_s is not None:
-            complete = not whole and ended_by in ("time", "sequence")
-            if not complete:
-                progress.flag("cut_short")
-            if capture := active.recorder.capture() if active.recorder else reading.capture:
-                if complete and (problem := shapes.shortfall(capture, active.drive, self.outputs.ceiling_v)):
-                    self.trip("current", problem)
-                    return
-                self.accounting.keep(
-                    progress, capture, complete and progress.phase == len(active.step.phases) - 1
-                )
-        if active.has_filled(reading, self.outputs.ceiling_v):
-            self.state.depth_ah = 0.0  # so that errors of counting do not pile up over months
+        complete = not whole and ended_by in ("time", "sequence")
+        if active.phase.record_s is not None and not self._keep_capture(active, reading, complete):
+            return
+        if complete and active.drive is not None and verdict.overran(active.phase, progress.phase_s):
+            progress.flag("overran")
+        self.accounting.settle(progress)
         progress.ended_by = ended_by
         if whole:
             self.end_step(ended_by)
@@ -264,7 +348,7 @@ class Machine:
         progress, ceiling = active.progress, self.outputs.ceiling_v or math.inf
         if reading.capture if active.in_hardware else progress.phase_s >= sequence.duration_s - 1e-6:
             return "sequence", False
-        if reading.current_a > self.interlocks.zero_a and reading.voltage_v > ceiling * CEILING_OVERSHOOT:
+        if reading.current_a > self.supervisor.zero_a and reading.voltage_v > ceiling * CEILING_OVERSHOOT:
             progress.flag("ceiling")
             if progress.gain <= LOWEST_GAIN:
                 return "ceiling", False
@@ -285,7 +369,7 @@ class Machine:
         return None
 
     def _active_phase(self) -> ActivePhase | None:
-        if self.state.step is None:
+        if self.state.step is None or self.misplaced:
             return None
         step = self.program.instructions[self.state.position]
         assert isinstance(step, Step)
@@ -306,4 +390,4 @@ class Machine:
         chamber = self.state.chamber_degc if self._heating else None
         if now.drive is not None or now.chamber_degc != chamber:
             self.outputs = Outputs(chamber_degc=chamber)
-            self.interlocks.switched(self.state.current_a)
+            self.supervisor.switched()

@@ -2,10 +2,11 @@
 
 import math
 
+from orchestrator.engine import lifecycle
 from orchestrator.engine.amend import relocate
-from orchestrator.engine.machine import Machine
+from orchestrator.engine.machine import CHANGED_LAYOUT, Machine
 from orchestrator.errors import Failure
-from orchestrator.model.program import Program
+from orchestrator.model.program import Program, Step
 from orchestrator.model.signals import Reading
 
 # How far the voltage may have moved over a gap before it suggests another battery. A battery that was
@@ -16,11 +17,11 @@ WORKING_CHANGE = 0.3
 
 
 def pause(machine: Machine, after_step: bool) -> str:
-    _need(machine, "running")
     if after_step:
+        lifecycle.after(machine.state.status, "pause")
         machine.state.pause_after_step = True
         return "it will pause when this step ends"
-    machine.state.status = "paused"
+    machine.state.change("pause")
     machine.interrupt("paused")
     return "paused, with the sources and the heater off"
 
@@ -31,25 +32,36 @@ def resume(machine: Machine) -> str:
         state.pause_after_step = False
         return "it will no longer pause"
     if machine.live and machine.step and machine.step.prompt:
+        _require_battery(machine)
         machine.end_step("operator")
         return "going on to the next step"
-    _need(machine, "paused")
-    state.status = "running"
+    state.change("resume")
     return "resumed"
+
+
+def _require_battery(machine: Machine) -> None:
+    """The voltage is not tested during a `wait`, so it is tested here, unless another `wait` follows."""
+    following = machine.program.instructions[machine.state.position + 1 :][:1]
+    if not following or (isinstance(following[0], Step) and following[0].prompt):
+        return
+    found = machine.supervisor.interlocks.start_voltage.refusal(machine.state.voltage_v)
+    if found is not None and found.cause != "too_flat":
+        raise Failure(f"{found.detail}, then give `resume` again")
 
 
 def skip(machine: Machine) -> str:
     step = machine.state.step
     if step is None:
         raise Failure("no step is in hand")
+    _require_place(machine)
+    machine.state.change("skip")
     step.flag("cut_short")
     machine.end_step("skip")
     return f"step {step.number} ({step.kind}) was ended"
 
 
 def abort(machine: Machine) -> str:
-    _need(machine, "running", "paused", "tripped")
-    machine.state.status = "aborted"
+    machine.state.change("abort")
     if machine.state.step is not None:
         machine.state.step.flag("cut_short")
     machine.end_step("abort")
@@ -57,35 +69,54 @@ def abort(machine: Machine) -> str:
 
 
 def acknowledge(machine: Machine) -> str:
-    _need(machine, "tripped")
     state = machine.state
-    if machine.waiting == "instruments" or math.isnan(machine.accounting.reading.voltage_v):
-        raise Failure("the cause persists: there is no valid reading from the instruments")
-    if machine.violation and machine.violation.trips:
-        # A battery that collapsed at rest stays flat until charged, so that alone must not hold the run.
-        drive = machine.wanted.drive
-        if machine.violation.cause != "undervoltage":
-            raise Failure(f"the cause persists: {machine.violation.detail}")
-        if drive is not None and drive.low_a < 0:
-            raise Failure(f"the cause persists: {machine.violation.detail}; `skip` ends the discharge")
-    if state.still_live:
-        raise Failure(f"the rig is not known to be off: {state.still_live}")
-    if state.step is not None and state.cause == "timeout":
-        state.step.timeout_from_s = state.step.duration_s
-    cause, state.cause, state.detail = state.cause, "", ""
-    machine.interlocks.acknowledged(cause)
+    lifecycle.after(state.status, "ack")
+    _require_place(machine)
+    _require_cause_gone(machine)
+    causes = [state.cause, *state.faults]
+    if (step := state.step) is not None:
+        if "timeout" in causes:
+            step.timeout_from_s = step.duration_s
+        if "step_charge" in causes:
+            step.exempt_ah = step.net_ah
+    for cause in causes:
+        machine.supervisor.interlocks.acknowledged(cause)
+    state.change("ack")
+    state.cause, state.detail, state.faults = "", "", {}
     if state.pause_after_ack:
-        state.status, state.pause_after_ack = "paused", False
-        return f"the trip ({cause}) is cleared; the run is paused until `resume`"
-    state.status = "running"
-    return f"the trip ({cause}) is cleared and the run goes on"
+        state.change("pause")
+        state.pause_after_ack = False
+        return f"the trip ({causes[0]}) is cleared; the run is paused until `resume`"
+    return f"the trip ({causes[0]}) is cleared and the run goes on"
+
+
+def _require_cause_gone(machine: Machine) -> None:
+    if machine.waiting == "instruments" or not machine.supervisor.has_reading:
+        raise Failure("the cause persists: there is no valid reading from the instruments")
+    for each in machine.supervisor.violations:
+        if each.trips and each.blocks_ack:
+            advice = "; `skip` ends the discharge" if each.cause.endswith("undervoltage") else ""
+            raise Failure(f"the cause persists: {each.detail}{advice}")
+    if machine.state.still_live:
+        raise Failure(f"the rig is not known to be off: {machine.state.still_live}")
+
+
+def _require_place(machine: Machine) -> None:
+    if machine.misplaced:
+        raise Failure(CHANGED_LAYOUT)
 
 
 def amend(machine: Machine, program: Program) -> str:
-    _need(machine, "running", "paused", "tripped")
-    moved = relocate(machine.program, program, machine.state)
-    machine.state.position, machine.state.loops = moved.position, moved.loops
+    """A finished run goes on from the step after its last one."""
+    state, finished = machine.state, machine.state.status == "finished"
+    lifecycle.after(state.status, "amend")
+    _require_place(machine)
+    moved = relocate(machine.program, program, state)
+    state.change("amend")
+    state.position, state.loops = moved.position, moved.loops
     machine.adopt(program)
+    if finished:
+        machine.end_step("")
     return f"the campaign is now {program.source.name}"
 
 
@@ -105,15 +136,9 @@ def record_gap(
     state = machine.state
     after = f" and {found.current_a:.2f} A after" if found else ""
     found = found or Reading(state.voltage_v, state.current_a)
-    amps = [state.current_a, found.current_a]
-    if machine.step and state.step and (state.status == "running" or state.still_live) and not state.stopped:
-        # A later phase may have begun after the last commit; a later step cannot have.
-        drives = [each.drive for each in machine.step.phases[state.step.phase :] if each.drive]
-        amps += [limit for drive in drives for limit in (drive.low_a, drive.high_a)]
-    most_a = max((abs(each) for each in amps if math.isfinite(each)), default=0.0)
-    worked = most_a > machine.interlocks.zero_a
-    unseen_ah = max(most_a * worked, machine.capabilities.power_up_a * power_cut) * seconds / 3600
-    ended = machine.live and found.cut_off
+    most_a = _most_current_a(machine, found)
+    unseen_ah = max(most_a, machine.capabilities.power_up_a * power_cut) * seconds / 3600
+    ended = machine.live and found.cut_off and found.voltage_v > state.voltage_v / 2
     machine.accounting.late_s = 0.0  # the event is dated where the gap begins
     machine.interrupt("gap")
     machine.accounting.emit(
@@ -128,25 +153,35 @@ def record_gap(
     state.time += seconds
     if state.step is not None:
         state.step.unseen_ah += unseen_ah
+        state.step.held_up_s += seconds if state.step.duration_s else 0.0
     if ended:
         machine.end_step("device_cutoff")
-    if worked:
+    # A cycler that has restarted may have been charging, which lifts the voltage as any other charge does.
+    if most_a or (machine.capabilities.power_up_a and (power_cut or found.drifted)):
         state.rested_s = 0.0
-    allowed = RESTED_CHANGE if state.rested_s >= RESTED_S else WORKING_CHANGE
     if found.firmware_phase not in ("", "done"):
         return  # the cycler has had the battery all along, and a trip would end its program
-    if not found.firmware_phase and abs(found.voltage_v - state.voltage_v) > allowed * abs(state.voltage_v):
-        was, now = state.voltage_v, found.voltage_v
-        machine.trip(
-            "battery_changed", f"it read {was:.2f} V before the gap and {now:.2f} V after: the same battery?"
+    if not found.firmware_phase:
+        machine.supervisor.expect_same_battery(
+            RESTED_CHANGE if state.rested_s >= RESTED_S else WORKING_CHANGE
         )
-    elif seconds > longest_s and state.status == "running":
+    if seconds > longest_s and state.status == "running":
         if found.firmware_phase:
             machine.end_step("firmware")  # switching off makes the cycler forget that it had finished
-        machine.trip("outage", f"nobody watched for {seconds / 3600:.1f} h: look at the rig, then give `ack`")
+        trip_on_outage(machine, seconds)
 
 
-def _need(machine: Machine, *statuses: str) -> None:
-    if machine.state.status not in statuses:
-        hint = "; `ack` clears a trip" if machine.state.status == "tripped" else ""
-        raise Failure(f"the run is {machine.state.status}{hint}")
+def trip_on_outage(machine: Machine, seconds: float) -> None:
+    machine.trip("outage", f"nobody watched for {seconds / 3600:.1f} h: look at the rig, then give `ack`")
+
+
+def _most_current_a(machine: Machine, found: Reading) -> float:
+    """The largest current that may have flowed in a gap; 0 if that is only a meter's noise."""
+    state = machine.state
+    amps = [state.current_a, found.current_a]
+    if machine.step and state.step and (state.status == "running" or state.still_live) and not state.stopped:
+        # A later phase may have begun after the last commit; a later step cannot have.
+        drives = [each.drive for each in machine.step.phases[state.step.phase :] if each.drive]
+        amps += [limit for drive in drives for limit in (drive.low_a, drive.high_a)]
+    most_a = max((abs(each) for each in amps if math.isfinite(each)), default=0.0)
+    return most_a if most_a > machine.supervisor.zero_a else 0.0

@@ -5,9 +5,10 @@ It is stored as JSON. A new field needs a default, so that the state of an older
 
 import math
 from dataclasses import asdict, dataclass, field
-from typing import Any, Literal
+from typing import Any
 
-Status = Literal["running", "paused", "tripped", "finished", "aborted"]
+from orchestrator.engine import lifecycle
+
 NO_TREND = (0.0, 0.0, math.nan, math.nan)
 
 
@@ -39,6 +40,19 @@ class Progress:
     firmware_cycles: int = 0  # that the cycler has completed in this program
     reason: str = ""  # why its result is not valid
     zero_a: float | None = None  # the ammeter's offset, which was subtracted from its currents
+    # What its verdict and its backstop go by.
+    unfilled_ah: float = 0.0  # the state's, as it began
+    undelivered_s: float = 0.0  # with a current that was not the one commanded
+    held_up_s: float = 0.0  # in pauses, trips and waits after it had begun
+    interrupted_degc: float | None = None  # the battery's temperature as the last of those began
+    loaded_v: float = 0.0  # at the last poll that did not end it
+    tapered_a: float = math.inf  # the last current, if the source was holding its voltage then
+    exempt_ah: float = 0.0  # net charge that does not count towards `step_charge`
+    wild_samples: int = 0
+
+    @property
+    def net_ah(self) -> float:
+        return self.charge_ah - self.discharge_ah
 
     def next_phase(self) -> None:
         self.phase += 1
@@ -74,8 +88,23 @@ class Guard:
 
 
 @dataclass(slots=True)
+class Zero:
+    """What one ammeter reads while every source is off."""
+
+    readings: int = 0
+    mean_a: float = 0.0
+    variance: float = 0.0
+    reported: bool = False
+
+    @property
+    def error_a(self) -> float:
+        """The standard error of the mean."""
+        return math.sqrt(max(self.variance, 0.0) / max(self.readings - 1, 1))
+
+
+@dataclass(slots=True)
 class State:
-    status: Status = "running"
+    status: lifecycle.Status = "running"  # only `change` assigns it
     cause: str = ""  # of a trip, as one word
     detail: str = ""
     still_live: str = ""  # what could not be shown to be off
@@ -96,6 +125,15 @@ class State:
     voltage_v: float = math.nan
     current_a: float = 0.0
     rested_s: float = 0.0
+    faults: dict[str, str] = field(default_factory=dict)  # further causes since the trip, with their details
+    zeros: dict[str, Zero] = field(default_factory=dict)  # by ammeter
+    unfilled_ah: float = 0.0  # taken out since a charge last ran to its end
+    invalid_checks: int = 0  # capacity checks in a row that a fault has made invalid
+    layout: str = ""  # the fingerprint of the program that `position` counts in
+
+    def change(self, change: lifecycle.Change) -> None:
+        """Raises Failure if the run's status does not allow it."""
+        self.status = lifecycle.after(self.status, change)
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -106,4 +144,9 @@ class State:
         state.loops = [Pass(**each) for each in stored["loops"]]
         state.step = stored["step"] and Progress(**stored["step"])
         state.guard = Guard(**stored["guard"])
+        state.zeros = {name: Zero(**each) for name, each in stored.get("zeros", {}).items()}
+        if (
+            state.step and "exempt_ah" not in stored["step"]
+        ):  # it may be a float charge that has run for weeks
+            state.step.exempt_ah = state.step.net_ah
         return state

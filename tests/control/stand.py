@@ -109,7 +109,7 @@ class Stand:
         """Returns the answer."""
         command = self.leave_command(verb, **arguments)
         self.inbox.deliver({self.id: self.loop})
-        self.poll()
+        self.poll().until(lambda: not self.loop.commands)
         return runs.reply(self.engine, command)
 
     def leave_command(self, verb, **arguments):

@@ -32,10 +32,10 @@ FAULTS = [
 
 @pytest.mark.parametrize("step", [CHARGE, DISCHARGE, REST, PRBS])
 @pytest.mark.parametrize(("reading", "cause"), FAULTS)
-def test_one_bad_reading_trips_any_step_and_latches(step, reading, cause):
+def test_a_reading_that_stays_bad_trips_any_step_and_latches(step, reading, cause):
     run = Driver(HOT, step).start()
     assert run.outputs.chamber_degc == 60
-    run.poll(**reading)
+    run.poll(1 if cause in ("estop", "alarm") else 3, **reading)
     assert (run.state.status, run.state.cause, run.outputs) == ("tripped", cause, OFF)
     with pytest.raises(Failure, match="persists"):
         operate.acknowledge(run.machine)
@@ -50,14 +50,14 @@ def test_one_bad_reading_trips_any_step_and_latches(step, reading, cause):
 def test_a_paused_run_is_watched_too():
     run = Driver(REST).start()
     operate.pause(run.machine, after_step=False)
-    assert run.poll(battery_degc=71.0).state.cause == "battery_temperature"
+    assert run.jump(battery_degc=71.0).state.cause == "battery_temperature"
 
 
 def test_delayed_uvlo_needs_its_whole_time_without_a_break():
     run = Driver(
         "discharge: {current: 5 A, voltage: 10 V, for: 1 h}", undervoltage="[{below: 9.99 V, for: 10 s}]"
-    ).start()
-    run.poll(10, voltage_v=9.9).poll(voltage_v=10.1).poll(10, voltage_v=9.9)
+    ).start(voltage_v=10.0)
+    run.poll(10, voltage_v=9.9).poll(voltage_v=10.0).poll(10, voltage_v=9.9)
     assert run.state.status == "running"
     assert run.poll(voltage_v=9.9).state.cause == "undervoltage"
 
@@ -83,7 +83,7 @@ def test_a_flat_battery_is_never_put_on_a_load():
 
 
 def test_a_battery_that_collapses_at_rest_trips_and_can_then_be_recharged():
-    run = Driver("rest: {for: 20 s}", CHARGE).start().poll(5).poll(voltage_v=9.0)
+    run = Driver("rest: {for: 20 s}", CHARGE).start().poll(5).jump(voltage_v=9.0)
     assert run.state.cause == "undervoltage"
     operate.acknowledge(run.poll(voltage_v=9.0).machine)
     assert run.poll(30, voltage_v=9.0).outputs.current_a == 5
@@ -124,30 +124,30 @@ def test_a_welded_relay_keeps_the_next_source_off():
 
 
 def test_a_dead_relay_trips_but_a_slow_meter_and_a_taper_do_not():
-    assert Driver(DISCHARGE).start().poll(4, current_a=0.0).state.cause == "current"
+    assert Driver(DISCHARGE).start().poll(5, current_a=0.0).state.cause == "current"
     assert Driver(DISCHARGE).start().poll(2, current_a=0.0).poll(9).state.status == "running"
     assert Driver(CHARGE).start().poll(9, current_a=0.2, voltage_v=13.64).state.status == "running"
     assert Driver(CHARGE).start().poll(9, current_a=0.2, voltage_v=12.5).state.cause == "current"
 
 
-def test_a_sequence_with_the_wrong_output_coding_trips_at_its_first_reading():
-    assert Driver(PRBS).start().poll(current_a=-10.0).state.cause == "current"
+def test_a_sequence_with_the_wrong_output_coding_trips_without_time_to_settle():
+    assert Driver(PRBS).start().jump(current_a=-10.0).state.cause == "current"
 
 
 @pytest.mark.parametrize("failed", [{"voltage_v": math.nan}, {"battery_degc": -60.0}])
 def test_a_failed_sensor_hides_no_danger_to_the_whole_chamber(failed):
-    assert Driver(REST).start().poll(chamber_degc=75.0, **failed).state.cause == "chamber_temperature"
+    assert Driver(REST).start().jump(chamber_degc=75.0, **failed).state.cause == "chamber_temperature"
 
 
 def test_a_failed_voltmeter_hides_no_hot_battery():
-    run = Driver(REST).start().poll(voltage_v=math.nan).poll(voltage_v=math.nan, battery_degc=75.0)
+    run = Driver(REST).start().jump(voltage_v=math.nan).jump(voltage_v=math.nan, battery_degc=75.0)
     assert run.machine.violation.cause == "battery_temperature"
 
 
 def test_a_voltage_that_collapses_in_a_charge_trips():
     """As when a sense lead falls off, which blinds the over-voltage limit."""
-    run = Driver(CHARGE).start().poll(5).poll(voltage_v=0.0)
-    assert (run.state.cause, run.outputs) == ("undervoltage", OFF)
+    run = Driver(CHARGE).start().poll(5).jump(voltage_v=0.0)
+    assert (run.state.cause, run.outputs) == ("sensor", OFF)
 
 
 def test_a_slow_collapse_at_rest_trips():
@@ -190,8 +190,8 @@ def test_a_meter_that_lags_a_varying_current_does_not_trip():
 def test_a_meter_that_lags_a_sequence_just_turned_down_has_time_to_settle():
     run = Driver(PRBS).start().poll(current_a=4.0, voltage_v=15.0)
     assert run.outputs.drive.high_a < 4
-    assert run.poll(2, current_a=4.0).state.status == "running"
-    assert run.poll(2, current_a=4.0).state.cause == "current"
+    assert run.poll(4, current_a=4.0).state.status == "running"
+    assert run.poll(current_a=4.0).state.cause == "current"
 
 
 @pytest.mark.parametrize("air_degc", [20.0, None])
@@ -200,12 +200,12 @@ def test_a_dead_heater_trips(step, air_degc):
     run = Driver(HOT, step).start(chamber_degc=air_degc)
     assert run.poll(118, dt=60, chamber_degc=air_degc).state.status == "running"
     assert run.poll(4, dt=60, chamber_degc=air_degc).state.cause == "setpoint"
-    operate.acknowledge(run.poll().machine)
-    assert run.poll(100, dt=60).outputs.chamber_degc == 60
+    operate.acknowledge(run.poll(chamber_degc=air_degc).machine)
+    assert run.poll(100, dt=60, chamber_degc=air_degc).outputs.chamber_degc == 60
 
 
 def test_a_slow_battery_in_a_chamber_that_falls_a_little_short_does_not():
-    run = Driver(HOT, CHARGE).start(chamber_degc=None)
+    run = Driver(HOT, REST).start(chamber_degc=None)
     for minute in range(3000):
         run.poll(dt=60, battery_degc=57 - 37 * math.exp(-minute / 480), chamber_degc=None)
     assert run.state.status == "running"
@@ -215,7 +215,7 @@ def test_ack_does_not_end_a_pause():
     run = Driver(DISCHARGE).start()
     operate.pause(run.machine, after_step=False)
     run.poll(estop=True).restart()
-    operate.acknowledge(run.poll().machine)
+    operate.acknowledge(run.poll(2).machine)
     assert (run.poll(5).state.status, run.outputs) == ("paused", OFF)
     operate.resume(run.machine)
     operate.acknowledge(run.start().poll(estop=True).poll().machine)

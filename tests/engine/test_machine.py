@@ -35,14 +35,14 @@ def test_a_meters_offset_at_rest_is_not_charge():
 
 def test_a_sample_is_stored_when_the_voltage_moves():
     run = Driver("discharge: {current: 5 A}", sample_every="10 h").start()
-    for volts in (12.5, 12.49, 12.48, 12.0, 11.0, 10.4):
+    for volts in (12.5, 12.49, 12.48, 12.0, 11.0, 10.4, 10.4):
         run.poll(voltage_v=volts)
     assert [each[3] for each in run.samples] == [12.5, 12.0, 11.0, 10.4]
 
 
 @pytest.mark.parametrize(("degc", "volts"), [(20.0, 13.65), (21.0, 13.632), (25.0, 13.56)])
 def test_float_voltage_follows_the_published_compensation(degc, volts):
-    run = Driver("float_charge: {for: 1 h}").start().poll(battery_degc=degc)
+    run = Driver("float_charge: {for: 1 h}").start().jump(battery_degc=degc)
     assert run.outputs.ceiling_v == pytest.approx(volts)
 
 
@@ -59,7 +59,7 @@ def test_compensation_never_asks_for_the_overvoltage_limit():
         (
             "bulk_charge: {until: {current_below: 1 A}}",
             {"current_a": 0.5, "voltage_v": 14.4},
-            3,
+            5,
             "current_below",
         ),
         ("rest: {until: {battery_above: 22 degC}, timeout: 1 h}", {"battery_degc": 22.0}, 1, "battery_above"),
@@ -111,18 +111,20 @@ def test_counters_count_from_one():
 
 
 def check_capacity(run, hours):
-    run.start().poll(hours * 60 - 1, dt=60).poll(dt=60, voltage_v=10.5)
+    run.start().poll(hours * 60, dt=60).fall_to(10.5)
 
 
 LOOP = "repeat: {times: 9, until: {capacity_below: 50 %}, steps: [{capacity_check: {current: 5 A}}]}"
+RECHARGED_LOOP = LOOP.replace("}}]}", "}}, {bulk_charge: 2 h}]}")
 
 
 def test_a_loop_ends_on_capacity():
-    run = Driver(LOOP)
+    run = Driver(RECHARGED_LOOP)
     for hours in (12, 7, 6):
         check_capacity(run, hours)
+        run.start().poll(120, dt=60)
     assert run.poll().state.status == "finished"
-    assert [each["capacity_ah"] for each in run.steps.values()] == pytest.approx([60, 35, 30])
+    assert [each["capacity_ah"] for each in run.steps.values()][::2] == pytest.approx([60, 35, 30])
 
 
 def test_a_capacity_check_that_was_skipped_or_went_unwatched_cannot_end_the_campaign():
@@ -200,7 +202,7 @@ def test_the_samples_show_when_a_pause_ended(polls):
     run = Driver("discharge: {current: 36 A, for: 20 s}", sample_every="10 min").poll(polls)
     operate.pause(run.machine, after_step=False)
     operate.resume(run.poll(300).machine)
-    _, _, elapsed_s, _, amps, _, _ = zip(*run.poll(30).samples, strict=True)
+    _, _, elapsed_s, _, amps, *_ = zip(*run.poll(30).samples, strict=True)
     assert np.trapezoid(amps, elapsed_s) == pytest.approx(-36 * 20, abs=36)
 
 
@@ -222,7 +224,8 @@ def test_resume_does_not_clear_a_trip():
 def test_after_a_gap(seconds, volts, cause):
     run = Driver(REST).start().poll(2, dt=3600)
     operate.record_gap(run.machine, seconds, "test", Reading(volts, 0.0), 3600)
-    assert (run.state.cause, run.state.step.duration_s, run.state.elapsed_s) == (cause, 7200, 7202 + seconds)
+    assert (run.state.step.duration_s, run.state.elapsed_s) == (7200, 7202 + seconds)
+    assert run.jump(voltage_v=volts).state.cause == cause
 
 
 def test_time_remaining_counts_the_passes_to_come():
@@ -237,7 +240,7 @@ def test_a_float_current_too_small_to_read_is_no_rest():
     run = Driver("float_charge: 100 h").start().poll(3, dt=3600, voltage_v=13.65, current_a=0.06)
     run.state.stopped = True
     operate.record_gap(run.machine, 900, "stopped", Reading(12.95, 0.0), 3600)
-    assert run.state.status == "running"
+    assert run.jump(voltage_v=12.95).state.status == "running"
 
 
 def test_no_slope_is_taken_across_a_pause():

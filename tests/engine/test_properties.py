@@ -56,7 +56,7 @@ def test_no_source_joins_another_and_nothing_is_on_after_a_trip(seed):
     rng = random.Random(seed)
     steps = [*random_steps(rng, STEPS + CAPTURING), "bulk_charge: {for: 1 h}"]
     run = Driver(*steps, capabilities=Capabilities(False, 0.1))
-    odd = {}
+    odd, history = {}, []
     for _ in range(600):
         if rng.random() < 0.15:
             odd = rng.choice(ODD) if rng.random() < 0.3 else {}
@@ -64,7 +64,8 @@ def test_no_source_joins_another_and_nothing_is_on_after_a_trip(seed):
         run.poll(**odd)
         if run.outputs.drive is not None and (before.drive is None or step != run.state.steps):
             assert before.drive is None and abs(run.state.current_a) < 0.2
-        if tripped or odd.get("estop") or odd.get("voltage_v") == 16.0:
+        history = [*history[-2:], odd.get("voltage_v")]
+        if tripped or odd.get("estop") or history == [16.0] * 3:
             assert run.state.status in ("tripped", "finished")
         if rng.random() < 0.1:
             with contextlib.suppress(Failure):

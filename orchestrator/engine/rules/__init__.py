@@ -1,0 +1,1 @@
+"""The interlocks' rules, one class for each. `interlocks.py` ranks them."""
