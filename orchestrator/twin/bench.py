@@ -1,16 +1,18 @@
 """A bench straight on the twin, with no drivers: one ideal source, a chamber and a DAQ. For rehearsals."""
 
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
 
 from orchestrator.model.excitation import Prbs
-from orchestrator.model.program import Battery, Drive
-from orchestrator.model.signals import OFF, Capabilities, Outputs, Reading
+from orchestrator.model.program import Battery, Drive, Program
+from orchestrator.model.signals import OFF, Capabilities, Outputs, Reading, Sensor
 from orchestrator.rig.protocols import DeviceError, Identity
 from orchestrator.twin import firmware
-from orchestrator.twin.daq import Take
+from orchestrator.twin.batteries import battery_of
+from orchestrator.twin.daq import Recording
 from orchestrator.twin.faults import OPEN_CIRCUIT, Fault
+from orchestrator.twin.sensors import sensors_for, true_value
 from orchestrator.twin.world import World
 
 NAME = "twin"
@@ -24,7 +26,14 @@ BULK_OVER_FLOAT = 14.4 / 13.65
 class TwinBench:
     """A `rig.protocols.Bench`. Time passes only in `advance`."""
 
-    def __init__(self, battery: Battery, faults: Iterable[Fault] = (), seed: int = 0) -> None:
+    @classmethod
+    def for_program(cls, program: Program, faults: Sequence[Fault] = (), seed: int = 0) -> Self:
+        """With the battery and the named sensors that this campaign needs."""
+        return cls(battery_of(program), faults, seed, sensors_for(program, faults))
+
+    def __init__(
+        self, battery: Battery, faults: Iterable[Fault] = (), seed: int = 0, sensors: tuple[Sensor, ...] = ()
+    ) -> None:
         self.world = World(battery, faults, seed)
         self._chamber = self.world.add_chamber()
         self._cell = self.world.add_cell(self._chamber)
@@ -32,7 +41,9 @@ class TwinBench:
         self.advance = self.world.advance
 
         noise_a = NOISE_C * battery.capacity_ah
-        self.capabilities = Capabilities(plays_sequences=True, current_noise_a=NOISE_PEAK * noise_a)
+        self.capabilities = Capabilities(
+            plays_sequences=True, current_noise_a=NOISE_PEAK * noise_a, sensors=sensors
+        )
         sizes = NOISE_OF_VOLTAGE * battery.end_of_discharge_v, noise_a, NOISE_K, NOISE_K
         draws = self.world.rng.normal(size=(NOISE_DRAWS, 4)).clip(-NOISE_PEAK, NOISE_PEAK)
         self._noise: list[list[float]] = (draws * sizes).tolist()
@@ -43,7 +54,7 @@ class TwinBench:
         self._cutoff_v = -math.inf
         self._cut_off = False
         self._drifted = ""
-        self._take: Take | None = None
+        self._recording: Recording | None = None
         self._run: firmware.FirmwareRun | None = None
         self._settings: list[Any] = []  # of the run: load and charger currents, float voltage, set-point
         self._following = False  # the next firmware drive is the run in progress
@@ -63,8 +74,8 @@ class TwinBench:
             degc = self._sensed("thermometer_frozen", degc)
             if "thermistor_open" in faults or "thermistor_short" in faults:
                 degc = math.nan
-        if self._take is not None and self._take.trace.done:
-            capture, self._take = self._take.capture(self.world.rng), None
+        if self._recording is not None and self._recording.trace.done:
+            capture, self._recording = self._recording.capture(self.world.rng), None
         return Reading(
             volts,
             cell.current_a + amps,
@@ -76,6 +87,7 @@ class TwinBench:
             self._drifted,
             capture,
             self._run.phase if self._run else "",
+            {each: true_value(each, cell, faults) for each in self.capabilities.sensors},
         )
 
     def feed_watchdogs(self) -> None:
@@ -205,7 +217,7 @@ class TwinBench:
             self._cell.connect(SOURCE, current_a, ceiling_v, floor_v)
 
     def _play(self, sequence: Prbs, ceiling_v: float | None) -> None:
-        self._take = Take(self._cell, sequence)
+        self._recording = Recording(self._cell, sequence)
         if not OPEN_CIRCUIT & self.world.faults:
             self._cell.play(SOURCE, sequence.levels() * sequence.periods, sequence.clock_hz, ceiling_v)
 
@@ -220,7 +232,7 @@ class TwinBench:
             self._cut_off = True
 
     def _open(self) -> None:
-        """Take the source off the battery, unless its relay is welded. A sequence ends at zero regardless."""
+        """Recording the source off the battery, unless its relay is welded. A sequence ends at zero regardless."""
         cell = self._cell
         welds = "relay_welded" in self.world.faults and WELDED not in cell.sources
         if welds and SOURCE in cell.sources and not cell.playing(SOURCE):
@@ -228,10 +240,10 @@ class TwinBench:
             cell.connect(WELDED, current_a, limit_v, limit_v)
         cell.disconnect(SOURCE)
         self._cutoff_v = -math.inf
-        if self._take is not None:
-            self._take.trace.stop()
+        if self._recording is not None:
+            self._recording.trace.stop()
 
     def _stop(self) -> None:
         self._open()
-        self._take = self._run = None
+        self._recording = self._run = None
         self._cut_off, self._drifted = False, ""

@@ -39,3 +39,17 @@ class Curve:
         index = bisect_right(keys, key, 1, len(keys) - 1)
         part = min(max((key - keys[index - 1]) / (keys[index] - keys[index - 1]), 0.0), 1.0)
         return [a + part * (b - a) for a, b in zip(self._rows[index - 1], self._rows[index], strict=True)]
+
+    def fitted(self, empty_v: float, full_v: float) -> "Curve":
+        """An open-circuit voltage against state of charge, moved to have these voltages at 0 and 100 %.
+
+        A lower `empty_v` only lengthens the fall at the end, and leaves the plateau where it is.
+        """
+        (was_empty_v,), (was_full_v,) = self(0.0), self(1.0)
+        knee_v = max(empty_v, was_empty_v * full_v / was_full_v)
+        gain = (full_v - knee_v) / (was_full_v - was_empty_v)
+        rows = [
+            (soc, knee_v + gain * (volts - was_empty_v) if soc > 0 else volts * empty_v / was_empty_v)
+            for soc, (volts,) in zip(self._keys, self._rows, strict=True)
+        ]
+        return Curve(*rows)

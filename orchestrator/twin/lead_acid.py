@@ -82,7 +82,7 @@ class LeadAcid:
             cells = battery.float_v / 2.275
         else:
             cells = battery.bulk_v / 2.4 if battery.bulk_v else battery.end_of_discharge_v / 1.72
-        self.cells = max(1, round(cells))
+        self.cells = battery.cells or max(1, round(cells))
         self._size = battery.capacity_ah / MODEL_AH
         self._ohms = self.cells / MODEL_CELLS / self._size
         self._rated_a = battery.capacity_ah / 20

@@ -26,11 +26,10 @@ from typing import Any
 import numpy as np
 
 from orchestrator.model.program import Battery
+from orchestrator.twin.batteries import chemistry_of
 from orchestrator.twin.cell import Cell
 from orchestrator.twin.chamber import Chamber
 from orchestrator.twin.faults import Fault, known
-from orchestrator.twin.lead_acid import LeadAcid
-from orchestrator.twin.lithium_ion import LithiumIon
 
 
 class World:
@@ -57,7 +56,7 @@ class World:
 
     def add_cell(self, chamber: Chamber | None = None, soc: float = 1.0) -> Cell:
         """A new, rested battery. With no chamber it stands in the room."""
-        chemistry = (LithiumIon if self.battery.chemistry == "lithium-ion" else LeadAcid)(self.battery)
+        chemistry = chemistry_of(self.battery)
         self.cells.append(Cell(chemistry, chamber or Chamber(), self.faults, soc))
         return self.cells[-1]
 

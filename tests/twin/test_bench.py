@@ -181,3 +181,23 @@ def test_a_faulty_input_shows_in_the_reading(kind):
     bench.world.inject(kind)
     reading = bench.read()
     assert (reading.estop, math.isnan(reading.battery_degc)) == (kind == "estop", kind != "estop")
+
+
+@pytest.mark.parametrize(
+    ("fault", "share"), [("battery_reversed", -1), ("battery_absent", 0), ("sense_lead_loose", 0)]
+)
+def test_what_the_voltmeter_reads_with_a_fault_of_the_leads(fault, share):
+    bench = TwinBench(VRLA)
+    rested_v = bench.read().voltage_v
+    bench.world.inject(fault)
+    assert bench.read().voltage_v == approx(share * rested_v, abs=0.002)
+
+
+def test_frozen_sensors_repeat_one_reading_and_the_cut_off_never_acts():
+    bench = TwinBench(VRLA)
+    bench.world.inject("voltmeter_frozen")
+    bench.world.inject("thermometer_frozen")
+    first = bench.read()
+    last = run(bench, steady(-65, cutoff_v=10), HOUR)
+    assert (last.voltage_v, last.battery_degc, last.cut_off) == (first.voltage_v, first.battery_degc, False)
+    assert bench.world.cells[0].voltage_v < 9
