@@ -4,7 +4,19 @@ from typing import Annotated
 
 import typer
 
-from orchestrator.cli import analyze, analyze_models, export, operate, report, rig, run, service, status
+from orchestrator.cli import (
+    analyze,
+    analyze_models,
+    database,
+    export,
+    listing,
+    operate,
+    report,
+    rig,
+    run,
+    service,
+    status,
+)
 
 # Plain help, because loading rich would double the time that it takes.
 app = typer.Typer(
@@ -18,9 +30,9 @@ app = typer.Typer(
 
 def _version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
+        from orchestrator.store.version import software_version
 
-        print(f"orchestrator {version('orchestrator')}")
+        print(f"orchestrator {software_version()}")
         raise typer.Exit
 
 
@@ -34,10 +46,11 @@ def _options(
 for command in (
     *(service.init, rig.check, run.rehearse, run.run, rig.emulate, rig.probe, rig.safe, service.serve),
     *(operate.submit, status.status, operate.pause, operate.resume, operate.skip, operate.abort),
-    *(operate.ack, operate.amend, operate.note, export.export, report.report),
+    *(operate.ack, operate.amend, operate.note, operate.release, operate.move, service.test_alert),
+    *(listing.runs, listing.batteries, export.export, report.report),
 ):
     app.command()(command)
 analyze.app.add_typer(analyze_models.app)
 analyze.app.command("run")(export.analyze_run)
 app.add_typer(analyze.app, name="analyze")
-app.add_typer(service.db, name="db")
+app.add_typer(database.db, name="db")

@@ -36,6 +36,8 @@ def run(
     faults: Faults = None,
     mqtt: Annotated[str | None, typer.Option(metavar="URL", help="Publish to this broker.")] = None,
     fresh: Annotated[bool, typer.Option("--fresh", help="Abort the unfinished run and start anew.")] = False,
+    ideal: Annotated[bool, typer.Option("--ideal", help="Give the emulators no flaws.")] = False,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Choose the emulators' flaws.")] = 0,
     db: Db = None,
     as_json: Json = False,
 ) -> None:
@@ -49,8 +51,8 @@ def run(
 
     if not simulate and rig is None:
         raise BadInput("give --rig RIG to run on a rig, or --simulate to run on emulators")
-    if faults and not simulate:
-        raise BadInput("--fault needs --simulate")
+    if (faults or ideal or seed) and not simulate:
+        raise BadInput(f"{'--fault' if faults else '--ideal' if ideal else '--seed'} needs --simulate")
     program, injected = load(file, parameters(settings)), [parse_fault(each) for each in faults or ()]
     rig_file = load_rig(rig) if rig else None
     channel = only_channel(rig_file, channel) if rig_file else None
@@ -66,6 +68,7 @@ def run(
     from orchestrator.monitoring.mqtt import Broker
     from orchestrator.service.foreground import Job
     from orchestrator.store.database import open_database
+    from orchestrator.twin.flaws import IDEAL, Flaws
 
     with ExitStack() as stack:
         if simulate and not mqtt:
@@ -75,7 +78,8 @@ def run(
             print(f"Simulating {program.name}. Status is on {mqtt} under orchestrator/#", file=sys.stderr)
         broker = Broker.at(mqtt, os.environ.get("ORCHESTRATOR_MQTT_PASSWORD")) if mqtt else None
         engine = open_database(db, create=True)
-        job = Job(program, engine, fresh, broker, injected, stack.enter_context(_progress()))
+        flaws = IDEAL if ideal else Flaws.draw(seed)
+        job = Job(program, engine, fresh, broker, injected, stack.enter_context(_progress()), flaws, seed)
         view = (
             job.on_hardware(rig_file, channel)
             if rig_file and channel and not simulate
@@ -156,7 +160,7 @@ def _conclude(engine: "Engine", view: dict[str, Any], as_json: bool, kept: bool)
             )
         if view["station"] != "rehearsal":
             print(
-                f"To go on, mend the cause, give `orchestrator ack {run} {db}` and run it again.",
+                f"To go on, correct the cause, give `orchestrator ack {run} {db}` and run it again.",
                 file=sys.stderr,
             )
         raise typer.Exit(TRIPPED)

@@ -37,7 +37,13 @@ class ControlLoop:
         self.machine = Machine(program, state, context.bench.capabilities)
         self.gaps = Gaps(self.machine, context)
         self.commit_policy = CommitPolicy(
-            run, self.machine, context.writer, context.twin, self.gaps.last_read
+            run,
+            self.machine,
+            context.writer,
+            context.twin,
+            self.gaps.last_read,
+            context.poll_s / context.clock.speed,
+            context.bench.retries,
         )
         self.commands: deque[Callable[[ControlLoop], None]] = deque()
         self.chamber_fault = ("", -math.inf)  # and until when it holds, so that no other channel misses it

@@ -24,16 +24,20 @@ from orchestrator.rig.file import RigFile, parse_rig
 from orchestrator.rig.lock import exclusive, exclusive_name
 from orchestrator.rig.rig import Rig
 from orchestrator.service import analyst
-from orchestrator.store import campaigns, runs
+from orchestrator.service.station_lock import lock_station
+from orchestrator.store import campaigns, holds, runs
 from orchestrator.store.database import describe
 from orchestrator.store.runs import Run
 from orchestrator.store.writer import Writer
+from orchestrator.twin.batteries import battery_of
 from orchestrator.twin.bench import TwinBench
 from orchestrator.twin.emulators.lab import Lab
 from orchestrator.twin.faults import Fault
+from orchestrator.twin.flaws import IDEAL, Flaws
 
 ENDS = ("finished", "aborted", "tripped")
 WATCH_S = 0.2
+EMULATOR_TIMEOUT_S = 0.5  # each reply that an emulator loses costs this much real time
 COOLING_S = 3 * 3600.0  # that pass before a tripped simulation is run again, or it would stay hot for ever
 
 
@@ -47,22 +51,42 @@ class Job:
     broker: Broker | None = None
     faults: Sequence[Fault] = ()
     watch: Callable[[View], object] = field(default=lambda _: None)
+    flaws: Flaws = IDEAL  # of the emulators
+    seed: int = 0
 
     def on_hardware(self, rig_file: RigFile, channel: str) -> View:
         clock = RealClock(rig_file.speed)
-        with exclusive(rig_file), closing(Rig(rig_file)) as rig, closing(Writer(self.engine)) as writer:
+        station = rig_file.station
+        with ExitStack() as stack:
+            stack.enter_context(exclusive(rig_file))
+            stack.enter_context(lock_station(self.engine, station, [channel], whole=False))
+            rig = stack.enter_context(closing(Rig(rig_file)))
+            writer = stack.enter_context(closing(Writer(self.engine)))
             _require(rig, self.program, channel)
             context = RunContext(rig.bench(channel), clock, writer, rig_file, by_hand=True)
             try:
                 context.identify()
             except Failure as error:
                 raise Failure("\n".join([str(error), *context.bench.safe(keep_firmware=True)])) from None
-            run = self._unfinished(rig_file.station, channel, virtual=False)
-            return self._drive(run, context, rig_file.station, channel, rig.problems)
+            run = self._unfinished(station, channel, virtual=False)
+            if run is None and not self.fresh:
+                with self.engine.connect() as connection:
+                    holds.require_none(connection, station, channel, self.program.battery.id)
+            return self._drive(run, context, station, channel, rig.problems)
 
     def on_emulators(self, like: RigFile | None = None, channel: str | None = None) -> View:
+        timeout_s = None if self.flaws == IDEAL else EMULATOR_TIMEOUT_S
         with ExitStack() as stack:
-            lab = stack.enter_context(Lab(self.program.battery, like, self.faults))
+            lab = stack.enter_context(
+                Lab(
+                    battery_of(self.program),
+                    like,
+                    self.faults,
+                    self.seed,
+                    flaws=self.flaws,
+                    timeout_s=timeout_s,
+                )
+            )
             rig_file = parse_rig(lab.rig_text(), "the simulated rig")
             channel = channel or rig_file.channels[0].name
             _require(Rig(rig_file), self.program, channel)
@@ -75,7 +99,7 @@ class Job:
             if run is not None and run.twin:
                 lab.restore(run.twin)
                 start_utc = run.twin["utc"]
-            clock = VirtualClock(lab.advance, start_utc)
+            clock = VirtualClock(lab.leap, start_utc)
             if run is not None and run.status == "tripped" and run.state["stopped"]:
                 clock.sleep_until(COOLING_S, threading.Event())
             rig = stack.enter_context(closing(Rig(rig_file, clock.now)))
@@ -90,7 +114,7 @@ class Job:
             return self._drive(run, context, station, channel, rig.problems)
 
     def as_rehearsal(self) -> View:
-        bench = TwinBench(self.program.battery, self.faults)
+        bench = TwinBench.for_program(self.program, self.faults)
         with closing(Writer(self.engine)) as writer:
             context = RunContext(bench, VirtualClock(bench.advance, time.time()), writer, twin=bench.snapshot)
             return self._drive(None, context, "rehearsal", "twin", lambda *_: [])
@@ -104,7 +128,7 @@ class Job:
         """The run to resume. A real channel holds one battery, so any campaign under way on it counts."""
         with self.engine.begin() as connection:
             for run in runs.unfinished(connection, station, [channel]):
-                if run.status not in runs.UNDER_WAY or (virtual and run.name != self.program.name):
+                if not runs.has_begun(run) or (virtual and run.name != self.program.name):
                     continue
                 if (
                     run.state and bool(run.twin) != virtual
@@ -136,18 +160,19 @@ class Job:
                     connection, self.program, station, channel, runs.operator(), "running"
                 )
                 program = campaigns.program_of(connection, run.id)
+            ends = ENDS if context.rig else (*ENDS, "paused")  # nobody resumes a rehearsal
             loop = ControlLoop(run, program, context)
-            inbox = CommandQueue(self.engine, station, check)
-            inbox.deliver({run.id: loop})  # an `ack` that was left for it comes before it stops again
+            commands = CommandQueue(self.engine, station, check)
+            commands.deliver({run.id: loop})  # an `ack` that was left for it comes before it stops again
             if self.broker:
                 beside.enter_context(
                     Publisher(self.broker, station, lambda: [loop.commit_policy.view], self.engine)
                 )
             with (
-                every(WATCH_S, "commands", lambda: inbox.deliver({run.id: loop})),
+                every(WATCH_S, "commands", lambda: commands.deliver({run.id: loop})),
                 (analyst.in_a_thread if context.rig else analyst.in_a_process)(self.engine, run.id),
             ):
-                thread = threading.Thread(target=loop.drive, args=(stop, ENDS), name=f"channel {channel}")
+                thread = threading.Thread(target=loop.drive, args=(stop, ends), name=f"channel {channel}")
                 thread.start()
                 try:
                     while thread.is_alive():

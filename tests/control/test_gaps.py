@@ -87,9 +87,7 @@ def test_a_capacity_check_over_a_gap_is_flagged_and_steers_nothing(stand):
     (step,) = run.steps()
     assert (step.flags, run.state.capacity_ah) == ("gap", None)
     half_a_poll_ah = 15 * ONE_POLL_AH  # the cycler cuts off at an unknown moment between two polls
-    assert step.capacity_ah + step.unseen_ah == pytest.approx(
-        run.cell.discharged_ah, abs=1.01 * half_a_poll_ah
-    )
+    assert step.capacity_ah + step.unseen_ah == pytest.approx(run.cell.discharged_ah, abs=half_a_poll_ah)
     assert "flagged: gap" in run.events("capacity")[0].detail
 
 
