@@ -1,23 +1,24 @@
-"""`check`, `probe`, `safe` and `emulate`: the commands that need no database."""
+"""`check` and `emulate`: the commands that try a campaign or a rig with no hardware."""
 
 import json
 import shlex
 import time
-from contextlib import ExitStack, closing
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from orchestrator.cli.commission import probe as probe
+from orchestrator.cli.commission import safe as safe
 from orchestrator.cli.options import Campaign, Channel, Faults, Json, Set, parameters
-from orchestrator.cli.options import Rig as RigPath
-from orchestrator.errors import BadInput, Failure, Problem
+from orchestrator.errors import BadInput, Problem
 from orchestrator.results.formatting import duration
 
 if TYPE_CHECKING:
     from orchestrator.model.program import Program
     from orchestrator.rig.file import RigFile
+    from orchestrator.rig.rig import Rig
 
 EMULATE_TICK_S = 0.02
 
@@ -63,19 +64,43 @@ def check(
             print(json.dumps({"ok": False, "problems": problems}, indent=2))
         raise
     if as_json:
-        print(json.dumps({"ok": True, "problems": [], **found}, indent=2))
+        print(json.dumps({"ok": True, "problems": [], **found}, indent=2, default=asdict))
         return
     print(f"{file}: {found['name']} is valid, and takes roughly {duration(found['duration_s'])}.")
+    print("\nBackstops:", *found["backstops"], sep="\n  ")
     for name, backstops in found["channels"].items():
         print(f"\nChannel {name} of {rig} can run it. If the PC dies:")
         for source, backstop in backstops.items():
             print(f"  {source}: {backstop}")
+    if found["warnings"]:
+        print("\nWarnings:", *found["warnings"], sep="\n  ")
 
 
 def _check(file: Path, rig: Path | None, channel: str | None, settings: dict[str, str]) -> dict[str, Any]:
-    from orchestrator.campaign.load import load
+    from orchestrator.campaign import advice
     from orchestrator.engine.remaining_time import remaining_s
     from orchestrator.engine.state import State
+    from orchestrator.rig.poll_time import poll_time_s
+
+    program, station = _load(file, rig, settings)
+    able: dict[str, dict[str, str]] = {}
+    warnings = advice.warnings(program)
+    if station:
+        able = {name: station.backstops(name) for name in _able_channels(program, station, channel)}
+        poll_s = max(poll_time_s(station.file, station.wiring(name)) for name in able)
+        warnings = sorted(advice.warnings(program, poll_s) + _sampled_too_often(program, station.file))
+    return {
+        "name": program.name,
+        "duration_s": remaining_s(program, State()),
+        "channels": able,
+        "backstops": advice.backstops(program),
+        "warnings": warnings,
+    }
+
+
+def _load(file: Path, rig: Path | None, settings: dict[str, str]) -> tuple["Program", "Rig | None"]:
+    """Raises BadInput with the mistakes of both files."""
+    from orchestrator.campaign.load import load
     from orchestrator.rig.file import load_rig
     from orchestrator.rig.rig import Rig
 
@@ -86,88 +111,35 @@ def _check(file: Path, rig: Path | None, channel: str | None, settings: dict[str
     except BadInput as error:
         problems += error.problems
     try:
-        if rig:
-            rig_file = load_rig(rig)
-            station = Rig(rig_file)
+        station = Rig(load_rig(rig)) if rig else None
     except BadInput as error:
         problems += error.problems
     if problems or program is None:
         raise BadInput(*problems)
-    able: dict[str, dict[str, str]] = {}
-    if station:
-        for name in [channel] if channel else [each.name for each in rig_file.channels]:
-            problems += (lacking := station.problems(program, name))
-            if not lacking:
-                able[name] = station.backstops(name)
-        if not able:
-            raise BadInput(*dict.fromkeys(problems))
-    return {"name": program.name, "duration_s": remaining_s(program, State()), "channels": able}
+    return program, station
 
 
-def probe(rig: RigPath, as_json: Json = False) -> None:
-    """Identify each device and show what it reads. Switches nothing."""
-    from orchestrator.rig.file import load_rig
-    from orchestrator.rig.lock import exclusive
-    from orchestrator.rig.rig import Rig
-
-    rig_file = load_rig(rig)
-    with exclusive(rig_file), closing(Rig(rig_file)) as station:  # it would garble a live run's serial bus
-        devices = station.probe()
-    if as_json:
-        found = json.loads(json.dumps([asdict(each) for each in devices]), parse_constant=lambda _: None)
-        print(json.dumps({"devices": found}, indent=2))
-    for device in () if as_json else devices:
-        emulated = " (simulated)" if device.identity and device.identity.emulated else ""
-        print(f"{device.name}: {device.identity.text if device.identity else 'no answer'}{emulated}")
-        for value in device.values:
-            scaled = "" if value.scaled is None else f"{value.scaled:.6g}"
-            doubt = f"  <-- {value.doubt}" if value.doubt else ""
-            print(f"  {value.name:24} raw {value.raw:18} {scaled:>10}{doubt}".rstrip())
-    errors = [each.error for each in devices if each.error]
-    errors += [f"{each.name}: {v.name} is implausible" for each in devices for v in each.values if v.doubt]
-    if errors:
-        raise Failure("\n".join(errors))
+def _able_channels(program: "Program", station: "Rig", channel: str | None) -> list[str]:
+    """Raises BadInput if no channel can run it."""
+    names = [channel] if channel else [each.name for each in station.file.channels]
+    problems = {name: station.problems(program, name) for name in names}
+    if all(problems.values()):
+        raise BadInput(*dict.fromkeys(each for found in problems.values() for each in found))
+    return [name for name in names if not problems[name]]
 
 
-def safe(
-    rig: Annotated[Path | None, typer.Option("--rig", metavar="RIG", help="The rig file.")] = None,
-    config: Annotated[Path | None, typer.Option(metavar="FILE", help="A daemon file, for its rig.")] = None,
-) -> None:
-    """Switch every source and heater off, and read that back."""
-    from orchestrator.control.clock import RealClock
-    from orchestrator.control.stop_signals import stop_on_signals
-    from orchestrator.control.verify_off import still_flowing
-    from orchestrator.rig.file import load_rig
-    from orchestrator.rig.lock import exclusive
-    from orchestrator.rig.rig import Rig
-
-    if rig is None and config is not None:
-        from orchestrator.service.config import load_config
-
-        daemon = load_config(config)
-        rig = daemon.path(daemon.settings.rig)
-    if rig is None:
-        raise BadInput("give --rig RIG")
-    rig_file = load_rig(rig)
-    with stop_on_signals(), closing(Rig(rig_file)) as station, ExitStack() as lock:
-        live = station.safe()  # not under the lock: the process that holds it may be frozen
-        try:
-            lock.enter_context(exclusive(rig_file))
-        except Failure:
-            warning = (
-                "Another process drives this rig and will switch on again: stop it, or `pause` its runs."
+def _sampled_too_often(program: "Program", rig_file: "RigFile") -> list[Problem]:
+    """A warning for each step that asks for more samples than the rig file's `poll_every` gives."""
+    poll_s = rig_file.poll_every_s
+    found = set()
+    for step in program.steps():
+        if any(step.sample_every_s < min(poll_s, phase.poll_s) for phase in step.phases):
+            message = (
+                f"`sample_every` is {step.sample_every_s:g} s, but the rig's `poll_every` is {poll_s:g} s, "
+                "and a poll gives one sample at most"
             )
-        else:
-            warning = ""
-            for name in (each.name for each in rig_file.channels):
-                bench, clock = station.bench(name), RealClock(rig_file.speed)
-                found = still_flowing(bench, clock, 2 * bench.capabilities.current_noise_a)
-                live += [f"channel {name}: {each}" for each in found]
-    if live:
-        raise Failure("\n".join(["DANGER, not everything is known to be off:", *live, warning]).strip())
-    print("Every source and heater is off, and was read back.")
-    if warning:
-        raise Failure(warning)
+            found.add(Problem(program.source.name, step.line, message))
+    return list(found)
 
 
 def emulate(
@@ -188,36 +160,46 @@ def emulate(
     serial: Annotated[
         bool, typer.Option("--serial", help="Serve serial devices on pseudo-terminals.")
     ] = False,
+    ideal: Annotated[
+        bool, typer.Option("--ideal", help="Leave out the instruments' ordinary flaws.")
+    ] = False,
+    seed: Annotated[int, typer.Option(min=0, help="Chooses the flaws and the noise.")] = 0,
 ) -> None:
-    """Serve emulated instruments on loopback until stopped."""
+    """Serve emulated instruments on loopback until stopped. They have the flaws of real ones."""
     from orchestrator.campaign.load import load
     from orchestrator.control.stop_signals import stop_on_signals
     from orchestrator.rig.file import load_rig
     from orchestrator.shipped import shipped
+    from orchestrator.twin.batteries import battery_of
     from orchestrator.twin.emulators.lab import Lab
     from orchestrator.twin.faults import parse_fault
+    from orchestrator.twin.flaws import IDEAL, Flaws
 
-    for path in (write_rig, truth):
-        if path and path.is_dir():
+    for path in filter(None, (write_rig, truth)):
+        if path.is_dir():
             raise BadInput(f"{path}: this is a folder; name a file in it")
-        if path and not path.parent.is_dir():
+        if not path.parent.is_dir():
             raise BadInput(f"{path}: there is no folder {path.parent}")
-    battery = load(campaign or shipped("schedules") / "aging.yaml").battery
+    battery = battery_of(load(campaign or shipped("schedules") / "aging.yaml"))
     like, injected = load_rig(rig) if rig else None, [parse_fault(each) for each in faults or ()]
-    with stop_on_signals() as stop, Lab(battery, like, injected, serial=serial, truth=truth) as lab:
-        text = lab.rig_text(speed)
-        if write_rig.is_file() and write_rig.read_bytes().splitlines()[:1] not in (
-            [],
-            text.encode().splitlines()[:1],
-        ):
-            raise BadInput(
-                f"{write_rig}: this is not a file that `emulate` wrote, so it is kept; name another"
-            )
-        partial = write_rig.with_name(write_rig.name + ".partial")  # whoever waits for it finds it whole
-        partial.write_text(text, encoding="utf-8")
-        partial.replace(write_rig)
+    flaws = IDEAL if ideal else Flaws.draw(seed)
+    with (
+        stop_on_signals() as stop,
+        Lab(battery, like, injected, seed, serial=serial, truth=truth, flaws=flaws) as lab,
+    ):
+        _write_rig_file(write_rig, lab.rig_text(speed))
         print(f"Emulating a {battery.name} at {speed:g}× real time; the rig file is {write_rig}.", flush=True)
         began = time.monotonic()
         while not stop.is_set():
             lab.follow(lambda: (time.monotonic() - began) * speed)
             time.sleep(EMULATE_TICK_S)
+
+
+def _write_rig_file(path: Path, text: str) -> None:
+    """It replaces only an empty file, or one with the same first line."""
+    first_lines = path.read_bytes().splitlines()[:1] if path.is_file() else []
+    if first_lines and first_lines != text.encode().splitlines()[:1]:
+        raise BadInput(f"{path}: this is not a file that `emulate` wrote, so it is kept; name another")
+    partial = path.with_name(path.name + ".partial")  # so that whoever waits for the file finds it whole
+    partial.write_text(text, encoding="utf-8")
+    partial.replace(path)

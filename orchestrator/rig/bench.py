@@ -87,6 +87,10 @@ class WiredBench:
         route = self._route(drive)
         return f"channel {self._name} cannot {describe(drive)}: {route}" if isinstance(route, str) else ""
 
+    def pin(self, leg: Leg) -> None:
+        """Gives this leg's drive to its supply, though an earlier supply could deliver it too."""
+        self._routed = leg.drive, Route((leg,))
+
     def claim(self, wanted: Outputs) -> str:
         wiring = self._wiring
         sources = []

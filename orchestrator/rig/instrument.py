@@ -34,6 +34,11 @@ class Instrument:
         return self.device.name
 
     @property
+    def has_ammeter(self) -> bool:
+        """Some sources read theirs only while they are on. A DAQ's serves only its captures."""
+        return "current_a" in self.device.measures or (bool(self.device.supplies) and not self.plays)
+
+    @property
     def has_own_leads(self) -> bool:
         """Whether it is a source that measures at its own terminals, unlike a cycler or a plain meter."""
         return bool(self.device.supplies) and not self.is_shunt

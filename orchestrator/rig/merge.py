@@ -24,7 +24,7 @@ class Merger:
         self._battery = wiring.main("battery_degc")
         self._chamber = wiring.main("chamber_degc")
         self._others = wiring.other_inputs
-        self._ammeters = [each for each in wiring.wired if each.is_shunt or each.device.supplies]
+        self._ammeters = [each for each in wiring.wired if each.has_ammeter]
         self._idle_ammeters = [each for each in wiring.ammeters if each in wiring.fixed]
         self._lead_ohm = wiring.lead_ohm
         self._off_battery_when_idle: set[Instrument] = set()

@@ -11,16 +11,17 @@ from orchestrator.parsing.document import refuse, suggestion
 from orchestrator.parsing.units import shown
 from orchestrator.rig.arbiter import Arbiter
 from orchestrator.rig.bench import WiredBench
-from orchestrator.rig.entries import CALIBRATED_FIELDS, Mistakes
-from orchestrator.rig.file import RigFile, device_problems
+from orchestrator.rig.entries import CALIBRATED_FIELDS, DeviceOptions, Mistakes
+from orchestrator.rig.file import ProfileFile, RigFile, device_problems
 from orchestrator.rig.inputs import ignore_mistakes
 from orchestrator.rig.instrument import Instrument, Jobs, at_once, switch_off
 from orchestrator.rig.modbus.device import ModbusDevice
 from orchestrator.rig.modbus.link import ModbusLink
 from orchestrator.rig.modbus.options import ModbusOptions
+from orchestrator.rig.modbus.profile import parse_map
 from orchestrator.rig.permit import PermitModule
 from orchestrator.rig.probe import Probed, behind_relay, compared, probe
-from orchestrator.rig.protocols import Bench
+from orchestrator.rig.protocols import Inputs
 from orchestrator.rig.shortcomings import shortcomings
 from orchestrator.rig.visa import devices as visa
 from orchestrator.rig.watchdogs import backstops, timing_mistakes
@@ -41,7 +42,7 @@ class Rig:
         now: Callable[[], float] = time.monotonic,
         real_now: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._file = rig_file
+        self.file = rig_file
         self.instruments = _instruments(rig_file, now)
         self._wirings = {each.name: wire(rig_file, each, self.instruments) for each in rig_file.channels}
         if mistakes := list(self._mistakes()):
@@ -59,11 +60,11 @@ class Rig:
             if permits and wiring.permit and channel.permit:
                 permits.add(channel.name, wiring.permit, channel.permit.feedback, bench.source_jobs)
 
-    def bench(self, channel: str) -> Bench:
+    def bench(self, channel: str) -> WiredBench:
         return self._benches[self.wiring(channel).channel]
 
     def wiring(self, channel: str) -> Wiring:
-        return self._wirings[self._file.channel(channel).name]
+        return self._wirings[self.file.channel(channel).name]
 
     def problems(self, program: Program, channel: str) -> list[Problem]:
         """All that the campaign asks for and the channel cannot give. No I/O."""
@@ -112,10 +113,10 @@ class Rig:
 
     def _mistakes(self) -> Mistakes:
         yield from wiring_mistakes(list(self._wirings.values()))
-        for index, channel in enumerate(self._file.channels):
+        for index, channel in enumerate(self.file.channels):
             yield from ignore_mistakes(channel, index, self.instruments)
-            yield from timing_mistakes(self._file, self._wirings[channel.name])
-        for device, calibrations in self._file.calibration.items():
+            yield from timing_mistakes(self.file, self._wirings[channel.name])
+        for device, calibrations in self.file.calibration.items():
             known = list(_calibrated_readings(self.instruments[device]))
             for name, calibration in calibrations.items():
                 where = ("calibration", device, name)
@@ -125,31 +126,39 @@ class Rig:
                     yield where, why
 
 
-def make_instrument(rig_file: RigFile, name: str, links: Links, now: Callable[[], float]) -> Instrument:
-    """Raises BadInput."""
-    options, inputs = rig_file.devices[name], rig_file.inputs(name)
-    written = rig_file.calibration.get(name, {})
-    calibration = {field: written[word] for word, field in CALIBRATED_FIELDS.items() if word in written}
+def make_instrument(
+    name: str,
+    options: DeviceOptions,
+    profile: ProfileFile,
+    inputs: Inputs,
+    links: Links,
+    now: Callable[[], float],
+) -> Instrument:
+    """Devices on one bus share a link, which is kept in `links`. Raises BadInput."""
     if isinstance(options, ModbusOptions):
         address = options.modbus.address
         link = links.setdefault(address.wire, ModbusLink(address))
-        unit = ModbusDevice(name, options, rig_file.maps[name], link, inputs)
-        is_shunt = unit.is_shunt and "current_a" in unit.measures
-        return Instrument(unit, now, is_shunt=is_shunt, calibration=calibration)
-    profile = rig_file.profiles[name]
+        unit = ModbusDevice(name, options, parse_map(profile.text, profile.name), link, inputs)
+        return Instrument(unit, now, is_shunt=unit.is_shunt and "current_a" in unit.measures)
     device = visa.make(name, options, profile.text, profile.name, inputs)
-    return Instrument(device, now, plays=options.output is not None, calibration=calibration)
+    return Instrument(device, now, plays=options.output is not None)
 
 
 def _instruments(rig_file: RigFile, now: Callable[[], float]) -> dict[str, Instrument]:
     instruments: dict[str, Instrument] = {}
     links: Links = {}
     problems: list[Problem] = []
-    for name in rig_file.devices:
+    for name, options in rig_file.devices.items():
         try:
-            instruments[name] = make_instrument(rig_file, name, links, now)
+            made = make_instrument(name, options, rig_file.profiles[name], rig_file.inputs(name), links, now)
         except BadInput as error:
             problems += device_problems(error, rig_file.document, name)
+            continue
+        written = rig_file.calibration.get(name, {})
+        made.calibration = {
+            field: written[word] for word, field in CALIBRATED_FIELDS.items() if word in written
+        }
+        instruments[name] = made
     if problems:
         raise refuse(problems)
     return instruments
@@ -162,6 +171,6 @@ def _voltmeters(wiring: Wiring) -> list[Instrument]:
 
 def _calibrated_readings(instrument: Instrument) -> Iterable[str]:
     fields = set(instrument.device.measures)
-    if instrument.device.supplies and not instrument.plays:  # some measure only while they are on
+    if instrument.has_ammeter and instrument.has_own_leads:  # some measure only while they are on
         fields |= {"voltage_v", "current_a"}
     return (word for word, field in CALIBRATED_FIELDS.items() if field in fields)

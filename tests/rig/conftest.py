@@ -4,6 +4,9 @@ import pytest
 
 from orchestrator.rig.file import parse_rig
 from orchestrator.rig.rig import Rig
+from orchestrator.shipped import shipped
+from orchestrator.twin.emulators.lab import Lab
+from tests.rig.batteries import VRLA
 from tests.rig.wire import Socket, Terminal
 
 
@@ -38,5 +41,29 @@ def modbus_rig(closing, tmp_path):
             text += f"  {name}: {{{', '.join(keys)}}}\n"
         text += "channels: " + (channels or f"[{{name: a, devices: [{', '.join(devices)}]}}]")
         return closing(Rig(parse_rig(text, "rig.yaml", tmp_path), now))
+
+    return make
+
+
+@pytest.fixture
+def station(closing):
+    """A shipped rig on emulators. `lab.history` is every state that each battery's sources were in."""
+
+    def make(name, battery=VRLA, change=("", ""), more="", **options):
+        text = (shipped("deploy") / "rigs" / f"{name}.yaml").read_text().replace(*change) + more
+        history = []
+        lab = closing(
+            Lab(battery, parse_rig(text, name), on_change=lambda *now: history.append(now), **options)
+        )
+
+        def now():
+            return lab.world.now_s
+
+        lab.connect = lambda: closing(Rig(parse_rig(lab.rig_text(), name), now, now))
+        rig = lab.connect()
+        assert rig.safe() == []
+        lab.history = history
+        history.clear()
+        return lab, rig, rig.bench("a")
 
     return make

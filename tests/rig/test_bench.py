@@ -7,38 +7,11 @@ from random import Random
 import pytest
 
 from orchestrator.model.excitation import Prbs, Tones
-from orchestrator.model.program import Battery, Drive
+from orchestrator.model.program import Drive
 from orchestrator.model.signals import OFF, Outputs
-from orchestrator.rig.file import parse_rig
 from orchestrator.rig.protocols import DeviceError
-from orchestrator.rig.rig import Rig
-from orchestrator.shipped import shipped
-from orchestrator.twin.emulators.lab import Lab
+from tests.rig.batteries import CELL, SMALL
 from tests.rig.drives import bulk, charge, discharge, firmware
-
-VRLA = Battery("vrla", "lead-acid", 65, 10.5, 14.4, 13.65)
-SMALL = Battery("small", "lead-acid", 7, 10.5, 14.4, 13.65)
-CELL = Battery("18650", "lithium-ion", 2.4, 3.0, 4.2)
-
-
-@pytest.fixture
-def station(closing):
-    """A shipped rig on emulators. `lab.history` is every state that each battery's sources were in."""
-
-    def make(name, battery=VRLA, change=("", ""), **options):
-        text = (shipped("deploy") / "rigs" / f"{name}.yaml").read_text().replace(*change)
-        history = []
-        lab = closing(
-            Lab(battery, parse_rig(text, name), on_change=lambda *now: history.append(now), **options)
-        )
-        lab.connect = lambda: closing(Rig(parse_rig(lab.rig_text(), name), lambda: lab.world.now_s))
-        rig = lab.connect()
-        assert rig.safe() == []
-        lab.history = history
-        history.clear()
-        return lab, rig, rig.bench("a")
-
-    return make
 
 
 def prbs(clock_hz=8, low_a=-4, high_a=4):
@@ -400,3 +373,54 @@ def test_random_drives_and_pulled_cables_never_put_two_sources_on(station, seed)
     assert len(lab.history) > 20
     assert never_two(lab)
     assert (bench.safe(), lab.live()) == ([], set())
+
+
+def test_a_channel_keeps_its_turn_at_the_chamber_through_a_short_outage(station):
+    lab, rig, a = station("shared-chamber")
+    b, check, hot = rig.bench("b"), discharge(5), Outputs(chamber_degc=60)
+
+    def lose_the_load():
+        lab.unplug("load_a")
+        with pytest.raises(DeviceError):
+            a.read()
+        a.safe()
+        lab.replug("load_a")
+
+    put(a, check)
+    assert b.claim(hot)
+    lose_the_load()
+    lab.advance(55)
+    assert b.claim(hot) == "chamber, which channel a wants off"
+    a.read()
+    put(a, check)
+    lose_the_load()
+    lab.advance(70)
+    assert b.claim(hot) == ""
+
+
+def test_a_ramp_moves_a_shared_chamber_towards_the_temperature_claimed(station):
+    lab, _, bench = station("shared-chamber")
+    assert bench.claim(Outputs(chamber_degc=60)) == ""
+    bench.apply(Outputs(chamber_degc=25.1))
+    assert lab.cells["a"].chamber.setpoint_degc == pytest.approx(25.1)
+
+
+def test_a_shared_source_is_read_once_it_is_claimed_and_until_its_current_has_stopped(station):
+    lab, _, bench = station("two-batteries", SMALL)
+    assert bench.read().ammeters == {}
+    bench.claim(discharge(2))
+    assert bench.read().ammeters == {"load": pytest.approx(0, abs=0.02)}
+    bench.apply(discharge(2))
+    lab.inject("relay_welded")
+    bench.safe()
+    lab.advance(2)
+    assert bench.read().current_a == pytest.approx(-2, abs=0.02)
+    lab.clear("relay_welded")
+    lab.advance(2)
+    assert (bench.read().current_a, bench.read().ammeters) == (0, {})
+
+
+def test_a_drive_that_no_source_can_give_is_refused_in_words(station):
+    _, _, bench = station("supply-and-load", SMALL)
+    assert bench.refusal(discharge(2).drive) == ""
+    assert bench.refusal(charge(9, 14.4).drive).startswith("channel a cannot charge at 9 A to 14.4 V: load: ")
