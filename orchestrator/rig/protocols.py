@@ -10,6 +10,8 @@ from orchestrator.model.excitation import Capture
 from orchestrator.model.program import Drive
 from orchestrator.model.signals import Capabilities, Outputs, Reading
 
+WATCHDOG_S = 10.0  # the timeout of a watchdog, unless the rig file gives another
+
 Inputs = Mapping[str, str]  # a device's inputs that have sensors, each with its type of sensor or ""
 NO_INPUTS: Inputs = MappingProxyType({})
 
@@ -93,7 +95,7 @@ class Watchdog(Protocol):
     """A timer in a device that switches the device's outputs off when the PC goes silent.
 
     The driver arms it before it switches on a source or a heater, or closes a relay. While any of
-    those is on, each `Device.read` checks it, and reports a drift if it is no longer armed.
+    those is on, `Device.read` checks it, and reports a drift if it is no longer armed.
     """
 
     @property
@@ -120,6 +122,10 @@ class Supply(Protocol):
     @property
     def backstop(self) -> str:
         """What stops the current if the PC dies."""
+
+    @property
+    def holds_floor(self) -> bool:
+        """Whether it can hold a discharge at a voltage by itself. Otherwise the bench tapers its current."""
 
     def refusal(self, drive: Drive, highest_v: float) -> str:
         """Why it cannot deliver this drive to a battery at up to `highest_v`, or "" if it can. No I/O."""

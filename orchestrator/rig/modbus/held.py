@@ -5,10 +5,12 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from orchestrator.rig.modbus.link import ModbusError, ModbusLink, ModbusRefusal, Silent
+from orchestrator.rig.modbus.errors import ModbusError, ModbusRefusal, NotHeld, Silent, Unanswered
+from orchestrator.rig.modbus.link import ModbusLink
 from orchestrator.rig.modbus.options import ModbusOptions
 from orchestrator.rig.modbus.profile import RegisterMap, Settings
 from orchestrator.rig.modbus.registers import Unit
+from orchestrator.rig.modbus.watchdog import ModbusWatchdog
 from orchestrator.rig.protocols import DeviceError
 
 
@@ -17,67 +19,93 @@ class HeldSettings:
 
     def __init__(self, name: str, options: ModbusOptions, profile: RegisterMap, link: ModbusLink) -> None:
         self.name, self.options, self.profile = name, options, profile
-        self.unit = Unit(link, options.modbus, profile.registers)
+        self.settle_s = profile.settle if options.settle is None else options.settle
+        self.resolution = profile.resolution.overridden_by(options.resolution)
+        self.unit = Unit(link, options.modbus, profile, self.settle_s)
         self.lock = threading.RLock()
-        self.talking = _Talking(name, self.lock)
+        self.talking = _Talking(name, self.lock)  # turns a ModbusError into a DeviceError
         self.expected: dict[str, float] = {}
-        self._beats = 0
+        self.watchdog = None
+        if wiring := profile.watchdog:
+            self.watchdog = ModbusWatchdog(
+                self.unit, self.talking, wiring, wiring.timeout_s(options.watchdog)
+            )
 
-    def hold(self, settings: Settings) -> None:
+    def prepare(self, output: str) -> None:
+        """All that must hold before an output is switched on: the right model, its setup and its watchdog."""
+        self.check_watchdog()
+        self.check_model()
+        self.unit.hold(self.profile.setup)
+        if self.watchdog:
+            self.watchdog.protect(output)
+
+    def check_model(self) -> None:
+        seen = self.unit.read(self.profile.identity)
+        for key, allowed in self.profile.identity.items():
+            if seen.raw(key) not in allowed:
+                models = " or ".join(map(str, allowed))
+                raise ModbusError(
+                    f"its register `{key}` reads {seen.raw(key):.10g}, but the profile "
+                    f"{self.options.profile} is for {models}; check the address and profile"
+                )
+
+    def check_watchdog(self) -> None:
+        if self.watchdog:
+            self.watchdog.check()
+
+    def hold(self, settings: Settings, or_else: Settings | None = None) -> None:
         """Sets them, reads them back, and watches them from then on."""
-        with self.talking:
-            self.beat()
-            self.expected.update(settings)
-            self.unit.hold(settings)
-
-    def has_cut_off(self) -> bool:
-        with self.talking:
-            return "cut_off" in self.profile.registers and bool(self.unit.read(["cut_off"]).raw("cut_off"))
-
-    def release(self, *parts: Settings) -> None:
-        """Like `hold`, for switching off: it goes on past a failure, and writes even to a mute device."""
-        with self.lock:
-            settings = merged(parts)
-            self.expected.update(settings)
-            timeout_s = self.unit.timeout_s
-            for key, value in settings.items():
-                try:
-                    self.unit.write(key, value, timeout_s)
-                except Silent:
-                    timeout_s = self.unit.timeout_s / 10  # it may hear us though we cannot hear it
-                except ModbusError:
-                    continue  # the read-back decides
-            with self.talking, suppress(ModbusRefusal):
-                if not self.unit.read(settings).differences(settings):
-                    return
-            failures = []
-            for key, value in settings.items():
-                try:
-                    self.unit.hold({key: value})
-                except ModbusError as error:
-                    failures.append(str(error))
-                    if isinstance(error, Silent):
-                        break
-            if failures:
-                raise DeviceError(f"{self.name}: {'; '.join(failures)}")
+        self.beat()
+        self.expected.update(settings)
+        self.unit.hold(settings, or_else)
 
     def unwatch(self, *names: str | None) -> None:
-        with self.lock:
-            self.expected = {key: value for key, value in self.expected.items() if key not in names}
+        self.expected = {key: value for key, value in self.expected.items() if key not in names}
 
-    def hand_over(self, start: Settings | None = None) -> None:
-        """From now on the firmware works the outputs, so they are no longer compared."""
-        with self.talking:
-            self.expected = {}
-            for key, value in (start or {}).items():
-                self.unit.write(key, value)
-            if start and self.unit.read(["phase"]).label("phase") in ("idle", ""):
-                raise ModbusError("it did not start its program")
+    def release(self, settings: Settings, *outputs: str) -> None:
+        """Switches these outputs off. It goes on past a failure, and writes even to a mute device."""
+        if self.watchdog:
+            self.watchdog.forget(*outputs)
+        acknowledged = self._write_all(settings)
+        with suppress(ModbusRefusal, NotHeld):
+            self.check_watchdog()
+            if acknowledged:
+                self.unit.confirm(settings)
+                return
+            if not self.unit.read(settings).differences(settings):
+                return
+        self._insist(settings, wait=not acknowledged)
 
     def beat(self) -> None:
         if heartbeat := self.profile.heartbeat:
-            self._beats = (self._beats + 1) % (2 if self.profile.registers[heartbeat.to].is_bit else 32768)
-            self.unit.write(heartbeat.to, self._beats if heartbeat.value is None else heartbeat.value)
+            self.unit.beat(heartbeat.to, heartbeat.value)
+
+    def _write_all(self, settings: Settings) -> bool:
+        """Returns whether every write was acknowledged."""
+        timeout_s, acknowledged = self.unit.timeout_s, True
+        for key in settings:
+            try:
+                self.unit.write(key, settings, timeout_s)
+            except ModbusError as error:
+                acknowledged = False
+                self.unit.retrier.count += isinstance(error, Unanswered)
+                if isinstance(error, Silent):
+                    timeout_s = self.unit.timeout_s / 10  # it may hear us though we cannot hear it
+        return acknowledged
+
+    def _insist(self, settings: Settings, wait: bool) -> None:
+        with suppress(ModbusRefusal, NotHeld):
+            self.unit.hold(self.profile.setup)  # some devices obey nothing until they are in remote mode
+        failures = []
+        for key, value in settings.items():
+            try:
+                self.unit.hold({key: value}, wait=wait)
+            except ModbusError as error:
+                failures.append(str(error))
+                if isinstance(error, Unanswered):
+                    break
+        if failures:
+            raise ModbusError("; ".join(failures))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from orchestrator.parsing.document import Strict
 from orchestrator.parsing.units import Amps, Celsius, Seconds, Volts, VoltsPerKelvin
+from orchestrator.rig.readback import Resolution, Settle
 
 FORMS = "rtu:///dev/ttyUSB0?baud=9600&parity=N, tcp://host:502 or rtu+tcp://host:4001"
 
@@ -21,6 +22,7 @@ class Address:
     baud: int = 9600
     parity: str = "N"
     stopbits: int = 1
+    echo: bool = False  # the adapter hands back all that it sends
 
     def __str__(self) -> str:
         return self.place if self.scheme == "rtu" else f"{self.place}:{self.port}"
@@ -33,8 +35,13 @@ class Address:
         return "127.0.0.1" if self.place == "localhost" else self.place, self.port
 
     @property
-    def settings(self) -> tuple[str, int, str, int]:
-        return self.scheme, self.baud, self.parity, self.stopbits
+    def settings(self) -> tuple[str, int, str, int, bool]:
+        return self.scheme, self.baud, self.parity, self.stopbits, self.echo
+
+    @property
+    def frame_gap_s(self) -> float:
+        """The silence between frames on a serial bus: 3.5 characters of 11 bits, and at least 1.75 ms."""
+        return max(3.5 * 11 / self.baud, 0.00175) if self.scheme == "rtu" else 0.0
 
 
 def parse_url(url: str) -> Address:
@@ -62,17 +69,19 @@ def parse_url(url: str) -> Address:
 
 
 def _serial(path: str, query: str) -> Address:
-    settings = {"baud": "9600", "parity": "N", "stopbits": "1"}
+    settings = {"baud": "9600", "parity": "N", "stopbits": "1", "echo": "0"}
     for key, value in parse_qsl(query, keep_blank_values=True):
         if key.lower() not in settings:
-            raise ValueError(f"a serial port has no setting {key!r}; write baud, parity or stopbits")
+            raise ValueError(f"a serial port has no setting {key!r}; write baud, parity, stopbits or echo")
         settings[key.lower()] = value.upper()
-    baud, parity, stopbits = settings.values()
+    baud, parity, stopbits, echo = settings.values()
     if not (baud.isdecimal() and len(baud) < 8 and int(baud) >= 300):
         raise ValueError(f"{baud!r} is not a baud rate; write one such as 9600")
     if parity not in ("N", "E", "O") or stopbits not in ("1", "2"):
         raise ValueError("write parity as N, E or O, and stopbits as 1 or 2")
-    return Address("rtu", path, 0, int(baud), parity, int(stopbits))
+    if echo not in ("0", "1"):
+        raise ValueError("write echo as 1 if the adapter hands back what it sends, or else as 0")
+    return Address("rtu", path, 0, int(baud), parity, int(stopbits), echo == "1")
 
 
 def _rising(span: list[float]) -> list[float]:
@@ -87,7 +96,7 @@ TemperatureSpan = Annotated[list[Celsius], AfterValidator(_rising)]
 
 class Connection(Strict):
     url: str
-    unit: int = Field(1, ge=1, le=247)
+    unit: int = Field(1, ge=0, le=255)
     timeout: Seconds = 1.0
 
     @field_validator("url")
@@ -102,6 +111,12 @@ class Connection(Strict):
         if not 0.01 <= timeout <= 10:
             raise ValueError("write a timeout from 10 ms to 10 s")
         return timeout
+
+    @model_validator(mode="after")
+    def _addressable(self) -> Self:
+        if self.unit > 247 and self.address.scheme != "tcp":
+            raise ValueError("on a serial bus, write a `unit` from 1 to 247")
+        return self
 
     @property
     def address(self) -> Address:
@@ -132,3 +147,6 @@ class ModbusOptions(Strict):
     external_load: FixedLoad | None = None
     thermostat: Celsius | None = None  # of a chamber on this device's mains relay
     range: TemperatureSpan | None = None  # of this chamber, in place of the profile's
+    resolution: Resolution | None = None
+    settle: Settle | None = None
+    watchdog: Seconds | None = Field(None, gt=0)  # its timeout

@@ -1,15 +1,32 @@
 """A unit's registers by name and in SI units, read in as few requests as its map allows."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from itertools import takewhile
+from typing import NamedTuple, Self
 
-from orchestrator.rig.modbus.link import ModbusError, ModbusLink
+from orchestrator.rig.modbus.errors import ModbusError, NotHeld, Unanswered
+from orchestrator.rig.modbus.link import ModbusLink
 from orchestrator.rig.modbus.options import Connection
-from orchestrator.rig.modbus.profile import DEGREES, Register, Settings, Table
+from orchestrator.rig.modbus.profile import DEGREES, Register, RegisterMap, Settings, Table
+from orchestrator.rig.readback import read_back_s
+from orchestrator.rig.retry import TRIES, attempts
 
 MOST_WORDS = 125
+
+
+class Level(float):
+    """A setting that the device may round, so that it reads back only within a tolerance."""
+
+    tolerance: float
+
+    def __new__(cls, value: float, tolerance: float) -> Self:
+        level = super().__new__(cls, value)
+        level.tolerance = tolerance
+        return level
 
 
 class Snapshot(NamedTuple):
@@ -30,12 +47,21 @@ class Snapshot(NamedTuple):
         register = self.registers[name]
         gain, offset = self._scaling(register)
         value = register.decode(self.words[name]) * gain + offset
+        if register.negative_if and self.raw(register.negative_if):
+            value = -value
         low, high = register.valid or (-9e37, 9e37)
-        broken = register.invalid_if and self.raw(register.invalid_if)
+        broken = register.invalid_if and self.raw(register.invalid_if) != register.healthy
         return math.nan if broken or not low <= value <= high else round(value * 1e9) / 1e9
 
     def holds(self, name: str, value: float) -> bool:
+        if self.holds_exactly(name, value):
+            return True
+        return isinstance(value, Level) and abs(self.value(name) - value) <= value.tolerance
+
+    def holds_exactly(self, name: str, value: float) -> bool:
         register, wanted = self.registers[name], self._raw_for(name, value)
+        if register.optional and self.raw(name) not in (0, 1):
+            return True  # this unit does not have the register
         if register.type != "float32":
             return math.isfinite(wanted) and self.raw(name) == round(wanted)
         # A controller rounds its set-point to the tenth of a degree that it displays.
@@ -50,6 +76,9 @@ class Snapshot(NamedTuple):
     def differences(self, settings: Settings) -> str:
         wrong = [name for name, value in settings.items() if not self.holds(name, value)]
         return ", ".join(f"{name} reads {self.value(name):g}, not {settings[name]:g}" for name in wrong)
+
+    def only_levels_differ(self, settings: Settings) -> bool:
+        return all(isinstance(value, Level) or self.holds(name, value) for name, value in settings.items())
 
     def _raw_for(self, name: str, value: float) -> float:
         gain, offset = self._scaling(self.registers[name])
@@ -80,12 +109,19 @@ class _Block:
 
 
 class Unit:
-    """Its methods raise LinkError."""
+    """One device on a link. Its methods raise ModbusError."""
 
-    def __init__(self, link: ModbusLink, connection: Connection, registers: Mapping[str, Register]) -> None:
+    def __init__(
+        self, link: ModbusLink, connection: Connection, profile: RegisterMap, settle_s: float = 0.0
+    ) -> None:
         self._link, self._id, self.timeout_s = link, connection.unit, connection.timeout
-        self._registers = registers
+        self._registers, self._settle_s = profile.registers, settle_s
+        self._function_16 = profile.write_function == 16
         self._plans: dict[frozenset[str], list[_Block]] = {}
+        self._written: dict[str, tuple[float, float]] = {}  # the last value of each, and when
+        self._beats = 0
+        self.retrier = link.retriers[self._id]
+        link.pause_s = max(link.pause_s, profile.pause)
 
     def identification(self) -> list[str]:
         return self._link.identification(self._id, self.timeout_s)
@@ -101,30 +137,102 @@ class Unit:
                 words[name] = got[place]
         return Snapshot(self._registers, words)
 
-    def write(self, name: str, value: float, timeout_s: float | None = None) -> None:
-        """Reads first only if it must: to learn the scaling, or to keep the other bits of a word."""
+    def write(self, name: str, settings: Settings, timeout_s: float | None = None) -> None:
+        """Sends one of the settings, once.
+
+        Reads first only if it must: to learn the scaling, or to keep the other bits of a word.
+        """
         register = self._registers[name]
         known = self.read([name] if register.needs or register.bit is not None else [])
-        words = known.words_for(name, value)
-        self._link.write(self._id, register.table, register.address, words, timeout_s or self.timeout_s)
+        words = known.words_for(name, settings[name])
+        if register.bit is not None:
+            # A bit of the same word that was written just before may not show yet.
+            for earlier in takewhile(name.__ne__, settings):
+                other = self._registers[earlier]
+                if other.bit is not None and (other.table, other.address) == (
+                    register.table,
+                    register.address,
+                ):
+                    words = register.encode(settings[name], other.encode(settings[earlier], words[0])[0])
+        timeout_s = timeout_s or self.timeout_s
+        try:
+            self._link.write(self._id, register.table, register.address, words, timeout_s, self._function_16)
+        finally:
+            self._written[name] = settings[name], time.monotonic()
 
-    def hold(self, settings: Settings) -> None:
+    def command(self, settings: Settings) -> None:
+        """Writes registers that do not read back, and that do no harm when written twice."""
+        for name in settings:
+            self.retrier.run(partial(self.write, name, settings), self.timeout_s)
+
+    def beat(self, name: str, value: float | None) -> None:
+        """Writes the value, or else a count that differs from the last."""
+        self._beats += 1
+        count = self._beats % 2 if self._registers[name].is_bit else (self._beats - 1) % 32767 + 1
+        self.command({name: count if value is None else value})
+
+    def hold(self, settings: Settings, or_else: Settings | None = None, wait: bool = True) -> None:
         """Writes those that differ and reads them back. Sparing the rest spares a controller's EEPROM."""
         before = self.read(settings)
-        if wrong := [name for name, value in settings.items() if not before.holds(name, value)]:
-            for name in wrong:
-                self.write(name, settings[name])
-            if differences := self.read(settings).differences(settings):
-                raise ModbusError(f"it did not hold a setting: {differences}")
+        # What was written last counts too, because it may not show yet.
+        wrong = [
+            name
+            for name, value in settings.items()
+            if not before.holds_exactly(name, value) or self._is_pending(name, value)
+        ]
+        for name in wrong:
+            self._write_until_heard(name, settings)
+        if wrong:
+            self.confirm(settings, or_else, wait)
+
+    def confirm(self, settings: Settings, or_else: Settings | None = None, wait: bool = True) -> None:
+        """Reads until the settings show. It gives up early if the registers in `or_else` show."""
+        for _ in self.while_settling(settings):
+            seen = self.read([*settings, *(or_else or ())])
+            if not (differences := seen.differences(settings)):
+                return
+            if not wait or (or_else and not seen.differences(or_else)):
+                break
+        raise NotHeld(f"it did not hold a setting: {differences}")
+
+    def while_settling(self, names: Iterable[str]) -> Iterator[None]:
+        """Yields at least once, and then for as long as a write to one of these may not show yet."""
+        return attempts(max(map(self._settling_s, names), default=0.0))
 
     def close(self) -> None:
         self._link.close()
+
+    def _is_pending(self, name: str, value: float) -> bool:
+        return self._settling_s(name) > 0 and self._written[name][0] != value
+
+    def _settling_s(self, name: str) -> float:
+        if name not in self._written:
+            return 0.0
+        return self._written[name][1] + read_back_s(self._settle_s) - time.monotonic()
+
+    def _write_until_heard(self, name: str, settings: Settings) -> None:
+        """A write with no reply may have been carried out. It is repeated only if it does not show."""
+        for tries_left in reversed(range(TRIES)):
+            try:
+                self.write(name, settings)
+                return
+            except Unanswered:
+                self.retrier.count += 1
+                if self.read([name]).holds_exactly(name, settings[name]):
+                    return
+                if not tries_left:
+                    raise
 
 
 def _plan(registers: Mapping[str, Register], wanted: frozenset[str]) -> list[_Block]:
     """A block never spans an address that the map lacks, since a device may refuse to read that."""
     names = wanted.union(*(registers[name].needs for name in wanted))
-    mapped = {(each.table, each.address + word) for each in registers.values() for word in range(each.width)}
+    joinable = {
+        (each.table, each.address + word)
+        for each in registers.values()
+        for word in range(each.width)
+        if not each.alone
+    }
     blocks: list[_Block] = []
     for name in sorted(names, key=lambda name: (registers[name].table, registers[name].address)):
         register, last = registers[name], blocks[-1] if blocks else None
@@ -133,7 +241,7 @@ def _plan(registers: Mapping[str, Register], wanted: frozenset[str]) -> list[_Bl
             last
             and last.table == register.table
             and end - last.start <= MOST_WORDS
-            and all((last.table, between) in mapped for between in range(last.end, register.address))
+            and all((last.table, address) in joinable for address in range(last.start, end))
         ):
             last.end = max(last.end, end)
         else:

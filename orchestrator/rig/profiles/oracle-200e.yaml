@@ -46,6 +46,7 @@ registers:
   cycle_count: {address: 16}
   program: {address: 17}
 
+resolution: {voltage: 1 mV, current: 10 mA}
 current_noise: 150 mA
 power_up_current: 5 A
 shunt: true

@@ -49,6 +49,7 @@ class ProfileCommand(Strict):
     means: str = ""  # what any other reply tells
     wait: Seconds = Field(0.0, ge=0, le=5)  # for the instrument to settle after `send`
     when: Words = Field((), alias="if")
+    unless: Words = ()
 
     @model_validator(mode="before")
     @classmethod
@@ -77,6 +78,14 @@ class ProfileCommand(Strict):
         """The numbers in its reply."""
         return frozenset().union(*map(fields, self.reply))
 
+    def expected_form(self, answer: str) -> str:
+        """What the answer should have looked like, if it is garbled. One that is merely wrong gives ""."""
+        if self.parse(answer) is not None:
+            return ""
+        wants_number = all(re.fullmatch(NUMBER, each) for each in self.reply)
+        plausible = rf"{NUMBER}.*|ON|OFF" if wants_number else r'[-+"\w].*'
+        return "" if not self.gives and re.fullmatch(plausible, answer, re.I) else f"`{self.reply[0]}`"
+
     def parse(self, answer: str) -> dict[str, float] | None:
         """The numbers in an answer, or None if it fits no `reply`. Missing or flagged ones are NaN."""
         for template in self.reply:
@@ -96,6 +105,10 @@ def fields(template: str) -> frozenset[str]:
 def fill(template: str, numbers: Numbers) -> str:
     """Nothing but a number can get into a command."""
     return _FIELD.sub(lambda field: format(float(numbers[field[1]]), field[2] or ".9G"), template)
+
+
+def matches(pattern: str, text: str) -> bool:
+    return _match(pattern, text) is not None
 
 
 def _match(template: str, answer: str) -> dict[str, float] | None:

@@ -15,14 +15,14 @@ from orchestrator.rig.visa.options import VisaOptions
 from orchestrator.rig.visa.profile import DaqProfile
 
 SAMPLES_PER_BIT = 16
-FULL_SCALE = 32768
+FULL_SCALE = 32768  # of the inputs
 HEADROOM = 1.1  # of the current's input range
 # Playback starts a command later than the capture, and by another divider of the clock.
 SPARE_S, SPARE_SHARE = 0.25, 0.02
 
 
 @dataclass
-class _Take:
+class _Playback:
     number: int
     asked: Prbs
     played: Prbs  # at the clock that the instrument granted
@@ -37,6 +37,7 @@ class Daq(VisaInstrument):
 
     measures: frozenset[str] = frozenset()
     current_noise_a = 0.0
+    holds_floor = False
 
     def __init__(self, name: str, options: VisaOptions, profile: DaqProfile) -> None:
         assert options.output and options.voltage and options.current
@@ -46,8 +47,8 @@ class Daq(VisaInstrument):
         super().__init__(name, options, profile, wiring)
         self._profile = profile
         self._voltage_range_v = self._voltage.range or max(profile.input_ranges)
-        self._take: _Take | None = None
-        self._lost = ""  # how a take ended without its capture
+        self._playback: _Playback | None = None
+        self._lost = ""  # how a playback ended without its capture
         self.supplies: tuple[Supply, ...] = (self,)
         self.backstop = profile.backstop
 
@@ -75,27 +76,28 @@ class Daq(VisaInstrument):
     def deliver(self, outputs: Outputs) -> None:
         assert outputs.drive
         shape, profile = outputs.drive.shape, self._profile
-        with self._session():
-            take = self._take
+        with self.session():
+            playback = self._playback
             if (
-                take
-                and (take.number, take.asked) == (outputs.activation, shape)
-                and (take.given or self._configured)
+                playback
+                and (playback.number, playback.asked) == (outputs.activation, shape)
+                and (playback.given or self._configured)
             ):
                 return
             if refusal := self.refusal(outputs.drive, 0.0):
                 raise VisaRefusal(refusal)
             assert isinstance(shape, Prbs)
-            self._take, self._lost = None, ""
+            self._playback, self._lost = None, ""
             self._halt()
             needed_v = HEADROOM * _peak(shape) / abs(self._current.gain)
             range_v = min(
                 (x for x in profile.input_ranges if x >= needed_v), default=max(profile.input_ranges)
             )
             for wire, volts in ((self._voltage, self._voltage_range_v), (self._current, range_v)):
-                self._run(self._select(profile.input), {"channel": wire.channel, "range_volts": volts})
+                self.run(self.select(profile.input), {"channel": wire.channel, "range_volts": volts})
 
             rate_hz, repeats = self._output_rate(shape)
+            self.run(self.select(profile.enable))  # which outputs are enabled decides how a pattern is read
             self._link.send(profile.upload, self._pattern(shape, repeats))
             granted_hz = self._grant("play", rate=rate_hz)
             played = replace(shape, clock_hz=granted_hz / repeats)
@@ -103,33 +105,33 @@ class Daq(VisaInstrument):
                 raise VisaRefusal(f"it would play {granted_hz:g} points a second, not {rate_hz}")
             sample_hz = self._grant("sample_rate", rate=self._sample_rate(played))
             points = int(self._grant("points", points=_points(played, sample_hz)))
-            self._run(self._select(profile.start))
-            self._take = _Take(outputs.activation, shape, played, sample_hz, points, range_v)
+            self.run(self.select(profile.start))
+            self._playback = _Playback(outputs.activation, shape, played, sample_hz, points, range_v)
 
     def stop(self) -> None:
         with self._link.lock:
-            self._take, self._lost = None, ""
+            self._playback, self._lost = None, ""
             self._insist(self._halt)
 
     off = stop
 
     def read(self) -> DeviceReading:
         with self._link.lock:
-            take = self._take
-            if (take is None or take.given) and self._set_up_on:
+            playback = self._playback
+            if (playback is None or playback.given) and self._set_up_on:
                 return self._report(None)  # nothing plays, so there is nothing to ask
-            with self._session():
+            with self.session():
                 if not self._configured:
-                    if take and not take.given:
-                        self._take, self._lost = None, "the link was lost during a capture"
+                    if playback and not playback.given:
+                        self._playback, self._lost = None, "the link was lost during a capture"
                     self._halt()
                     return self._report(None)
-                assert take
-                return self._report(self._fetch(take) if self._done() else None)
+                assert playback
+                return self._report(self._fetch(playback) if self._done() else None)
 
     def probe(self) -> Rows:
         profile = self._profile
-        with self._session():
+        with self.session():
             rows = self._show(profile.off + profile.sample_rate + profile.points)
             return [*rows, (profile.done, self._link.ask(profile.done), None)]
 
@@ -137,13 +139,13 @@ class Daq(VisaInstrument):
         return DeviceReading(capture=capture, drifted=self._lost and f"{self.name}: {self._lost}")
 
     def _halt(self) -> None:
-        self._run_all(self._select(self._profile.off))
+        self._send_off(self.select(self._profile.off))
         if not self._configured:
             self._set_up()
             self._set_up_on = self._link.connections
 
     def _grant(self, section: str, **numbers: float) -> float:
-        granted = self._run(self._select(getattr(self._profile, section)), numbers)["granted"]
+        granted = self.run(self.select(getattr(self._profile, section)), numbers)["granted"]
         if granted <= 0:
             raise VisaRefusal(f"it grants {granted:g} for `{section}`")
         return granted
@@ -162,8 +164,9 @@ class Daq(VisaInstrument):
         """Every period, played once. The output holds the last point, so that is zero."""
         amps = np.where(sequence(shape.bits), shape.high_a, shape.low_a)
         volts = np.append(np.tile(np.repeat(amps, repeats), shape.periods), 0.0) / self._output.gain
-        codes = np.clip(np.rint(volts / self._profile.output_range * FULL_SCALE), -FULL_SCALE, FULL_SCALE - 1)
-        return bytes(((codes.astype(np.int64) + self._profile.zero_code) & 0xFFFF).astype("<u2"))
+        half = 2 ** (self._profile.output_bits - 1)
+        codes = np.clip(np.rint(volts / self._profile.output_range * half), -half, half - 1)
+        return bytes(((codes.astype(np.int64) + self._profile.zero_code) % (2 * half)).astype("<u2"))
 
     def _done(self) -> bool:
         answer = self._link.ask(self._profile.done)
@@ -171,25 +174,26 @@ class Daq(VisaInstrument):
             raise VisaError(f"`{self._profile.done}` gives `{answer}`, which is neither YES nor NO")
         return answer.upper() in ("YES", "1")
 
-    def _fetch(self, take: _Take) -> Capture | None:
-        data = self._link.ask_block(self._profile.fetch, most_bytes=4 * take.points)
+    def _fetch(self, playback: _Playback) -> Capture | None:
+        data = self._link.ask_block(self._profile.fetch, most_bytes=4 * playback.points)
         codes = np.frombuffer(data, "<i2", count=len(data) // 4 * 2).reshape(-1, 2)
         errors = self._link.errors()
-        if errors or not len(codes):
-            self._take, self._lost = None, f"its capture is lost ({'; '.join(errors[:3]) or 'it is empty'})"
+        if errors or len(codes) < playback.played.duration_s * playback.rate_hz:
+            why = "; ".join(errors[:3]) or f"it has {len(codes)} of {playback.points} points"
+            self._playback, self._lost = None, f"its capture is lost ({why})"
             self._set_up_on = 0
             self._halt()
             return None
         self._halt()
-        take.given = True
+        playback.given = True
         voltage_first = self._voltage.channel < self._current.channel
         voltage, current = (codes if voltage_first else codes[:, ::-1]).T.astype(np.float64) / FULL_SCALE
         return Capture(
-            take.played,
-            time_s=np.arange(len(codes), dtype=np.float64) / take.rate_hz,
+            playback.played,
+            time_s=np.arange(len(codes), dtype=np.float64) / playback.rate_hz,
             voltage_v=voltage * self._voltage_range_v * self._voltage.gain + self._voltage.offset,
-            current_a=current * take.current_range_v * self._current.gain,
-            skew_s=(1 if voltage_first else -1) * self._profile.skew / take.rate_hz,
+            current_a=current * playback.current_range_v * self._current.gain,
+            skew_s=(1 if voltage_first else -1) * self._profile.skew / playback.rate_hz,
             overrange=bool(codes.min() == -FULL_SCALE or codes.max() == FULL_SCALE - 1),
         )
 

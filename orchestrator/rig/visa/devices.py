@@ -15,7 +15,7 @@ from orchestrator.rig.visa.thermometer import Thermometer
 
 __all__ = ["VisaOptions", "make"]
 
-_COMMON = {"profile", "visa", "backend", "timeout", "serial"}
+_COMMON = {"profile", "visa", "backend", "timeout", "serial", "settle"}
 
 
 def make(
@@ -55,7 +55,10 @@ def _unused(options: VisaOptions, *used: str) -> Iterator[str]:
 def _source_mistakes(options: VisaOptions, profile: SourceProfile) -> Iterator[str]:
     needed = {name for _, _, commands in profile.sections() for each in commands for name in each.needs}
     wires = needed & {"channel", "return_channel"}
-    yield from _unused(options, "features", "max_voltage", *wires)
+    yield from _unused(
+        options, "features", "max_voltage", "resolution", *wires, *["watchdog"] * bool(profile.watchdog)
+    )
+    yield from _watchdog_mistakes(options, profile)
     for key in sorted(wires):
         if getattr(options, key) not in (None, *profile.channels):
             yield f"`{key}` must be one of {', '.join(map(str, profile.channels))}"
@@ -68,6 +71,14 @@ def _source_mistakes(options: VisaOptions, profile: SourceProfile) -> Iterator[s
     most_v = max(corner.up_to for corner in profile.envelope)
     if (options.max_voltage or 0) > most_v:
         yield f"`max_voltage` can be {most_v:g} V at most"
+
+
+def _watchdog_mistakes(options: VisaOptions, profile: SourceProfile) -> Iterator[str]:
+    if (limits := profile.watchdog) and (seconds := options.watchdog):
+        if not limits.shortest <= seconds <= limits.longest:
+            yield f"write a `watchdog` from {limits.shortest:g} s to {limits.longest:g} s"
+        elif limits.shortest >= 1 and seconds % 1:
+            yield "write a `watchdog` in whole seconds"
 
 
 def _daq_mistakes(options: VisaOptions, profile: DaqProfile) -> Iterator[str]:

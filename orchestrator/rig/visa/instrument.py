@@ -3,9 +3,11 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from orchestrator.rig.protocols import DeviceError, Identity, Watchdog
+from orchestrator.rig.readback import read_back_s
+from orchestrator.rig.retry import attempts
 from orchestrator.rig.visa.commands import Numbers, ProfileCommand, fill
 from orchestrator.rig.visa.link import VisaError, link_to
 from orchestrator.rig.visa.options import VisaOptions
@@ -19,19 +21,22 @@ class VisaRefusal(Exception):
 
 
 class VisaInstrument:
-    settle_s = 0.0
-    retries = 0
     watchdog: Watchdog | None = None
 
     def __init__(self, name: str, options: VisaOptions, profile: VisaProfile, wiring: Numbers) -> None:
         self.name = name
+        self.settle_s = profile.settle if options.settle is None else options.settle
         self._link = link_to(options, profile)
         self._address, self._common, self._wiring = options.visa, profile, wiring
         self._features = {*options.features, *(["serial"] if options.on_serial else [])}
         self._set_up_on = 0  # the connection on which it was configured; 0 if it must be again
 
+    @property
+    def retries(self) -> int:
+        return self._link.retrier.count
+
     def identify(self) -> Identity:
-        with self._session(connect=False):
+        with self.session(connect=False):
             return self._link.identify()
 
     def close(self) -> None:
@@ -39,7 +44,7 @@ class VisaInstrument:
             self._link.close()
 
     @contextmanager
-    def _session(self, connect: bool = True) -> Iterator[None]:
+    def session(self, connect: bool = True) -> Iterator[None]:
         with self._link.lock:
             try:
                 if connect:
@@ -48,7 +53,7 @@ class VisaInstrument:
             except BaseException as error:
                 self._set_up_on = 0
                 if not isinstance(error, VisaRefusal):  # even Ctrl-C can leave a reply on its way
-                    self._link.close()
+                    self._link.close(failed=True)
                 if isinstance(error, VisaRefusal | VisaError):
                     raise DeviceError(f"{self.name} ({self._address}): {error}") from error
                 raise
@@ -58,34 +63,45 @@ class VisaInstrument:
         with self._link.lock:
             was_open = self._link.is_open
             try:
-                with self._session():
+                with self.session():
                     switch_off()
             except DeviceError:
                 if self._link.is_open or not was_open:
                     raise
-                with self._session():
+                with self.session():
                     switch_off()
 
     @property
     def _configured(self) -> bool:
         return self._set_up_on == self._link.connections
 
+    def configure(self) -> None:
+        """Sends `setup`, unless this connection has had it."""
+        if not self._configured:
+            self._set_up()
+
     def _set_up(self) -> None:
         """Bare queries come first: they tell whether it speaks this language at all."""
-        setup = self._select(self._common.setup)
+        setup = self.select(self._common.setup)
         for command in setup:
             if not command.send:
                 self._do(command, {})
         self._link.errors()  # older ones are not ours
-        self._run([command for command in setup if command.send])
+        self.run([command for command in setup if command.send])
 
-    def _select(self, commands: Iterable[ProfileCommand], *state: str) -> list[ProfileCommand]:
+    def select(self, commands: Iterable[ProfileCommand], *state: str) -> list[ProfileCommand]:
         """Those that apply to this unit, as it is wired."""
         conditions = self._features.union(state)
         unwired = {"return_channel"} - self._wiring.keys()
-        return [each for each in commands if conditions.issuperset(each.when) and not each.needs & unwired]
+        return [
+            each
+            for each in commands
+            if conditions.issuperset(each.when)
+            and conditions.isdisjoint(each.unless)
+            and not each.needs & unwired
+        ]
 
-    def _run(self, commands: list[ProfileCommand], numbers: Numbers | None = None) -> dict[str, float]:
+    def run(self, commands: list[ProfileCommand], numbers: Numbers | None = None) -> dict[str, float]:
         """Stops at the first that is not held. Gives the numbers in their replies."""
         found: dict[str, float] = {}
         for command in commands:
@@ -94,17 +110,30 @@ class VisaInstrument:
             self._no_errors(commands[-1], numbers or {})
         return found
 
-    def _run_all(self, commands: list[ProfileCommand]) -> None:
+    def _send_off(self, commands: list[ProfileCommand]) -> None:
+        """The first try waits for nothing. The second follows `setup`, which may put it in remote mode."""
+        try:
+            self._run_all(commands, wait=False)
+        except VisaRefusal:
+            with suppress(VisaRefusal):
+                if self._common.setup:
+                    self._set_up()
+            self._run_all(commands)
+
+    def _run_all(self, commands: list[ProfileCommand], wait: bool = True) -> None:
         """For switching off, which goes on past a command that fails."""
+        reads_back = any(command.ask for command in commands)
+        if not reads_back:
+            self._link.errors()  # the queue is the only witness, so it must start empty
         refusals = []
         for command in commands:
             try:
-                self._do(command, {})
+                self._do(command, {}, wait)
             except VisaRefusal as refusal:
                 refusals.append(str(refusal))
         errors = self._link.errors()
         # Where a read-back shows that it is off, an error from earlier or elsewhere changes nothing.
-        if refusals or (errors and not any(command.ask for command in commands)):
+        if refusals or (errors and not reads_back):
             raise VisaRefusal("; ".join(refusals + errors))
 
     def _no_errors(self, last: ProfileCommand, numbers: Numbers) -> None:
@@ -112,34 +141,44 @@ class VisaInstrument:
             text = fill(last.send or last.ask or "", {**self._wiring, **numbers})
             raise VisaRefusal(f"it reports {'; '.join(errors[:3])} at or before `{text}`")
 
-    def _do(self, command: ProfileCommand, numbers: Numbers) -> dict[str, float]:
+    def _do(self, command: ProfileCommand, numbers: Numbers, wait: bool = True) -> dict[str, float]:
+        """A setting that does not read back is asked for again, but is not sent again."""
         if command.send:
-            if command.wait and command.ask and not self._differs(command, numbers):
+            if command.wait and command.ask and not self.differs(command, numbers):
                 return {}  # spare the wait
             self._link.send(fill(command.send, {**self._wiring, **numbers}))
-            if command.wait and not self._link.connect().emulated:
+            if command.wait and not self._link.emulated:
                 time.sleep(command.wait)
-        return self._check(command, numbers) if command.ask else {}
+        if not command.ask:
+            return {}
+        for _ in attempts(read_back_s(self.settle_s) if command.send and wait else 0.0):
+            try:
+                return self._check(command, numbers)
+            except VisaRefusal as refusal:
+                last = refusal
+        raise last
 
     def _check(self, command: ProfileCommand, numbers: Numbers) -> dict[str, float]:
         numbers = {**self._wiring, **numbers}
         query = fill(command.ask or "", numbers)
-        answer = self._link.ask(query)
+        answer = self._link.ask(query, expected=command.expected_form)
         found = command.parse(answer)
         if found is not None and all(self._agrees(k, x, numbers.get(k, x)) for k, x in found.items()):
             return found
         after = f" after `{fill(command.send, numbers)}`" if command.send else ""
         fact = f"`{query}` gives `{answer}`{after}"
-        if found is None and command.gives:
-            raise VisaError(f"{fact}, which does not look like `{command.reply[0]}`")
         raise VisaRefusal(f"{command.means} ({fact})" if command.means else fact)
 
-    def _differs(self, command: ProfileCommand, numbers: Numbers) -> str:
+    def differs(self, command: ProfileCommand, numbers: Numbers) -> str:
         try:
             self._check(command, numbers)
         except VisaRefusal as refusal:
             return str(refusal)
         return ""
+
+    def confirmed_difference(self, command: ProfileCommand, numbers: Numbers | None = None) -> str:
+        """Asks twice, because one wild reply is no change."""
+        return self.differs(command, numbers or {}) and self.differs(command, numbers or {})
 
     def _agrees(self, name: str, held: float, sent: float) -> bool:
         return math.isclose(held, sent, rel_tol=1e-4)
@@ -151,10 +190,10 @@ class VisaInstrument:
             if command.send:
                 self._link.send(fill(command.send, numbers))
             if command.ask:
-                answer = self._link.ask(query := fill(command.ask, numbers), stray)
+                answer = self._link.ask(fill(command.ask, numbers), stray, command.expected_form)
                 if (parsed := command.parse(answer)) is None:
                     raise VisaError(
-                        f"`{query}` gives `{answer}`, which does not look like `{command.reply[0]}`"
+                        f"`{fill(command.ask, numbers)}` gives `{answer}`, not `{command.reply[0]}`"
                     )
                 found |= parsed
         # No error code looks like the stray, so this query safely takes it off the wire.

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field
 
 from orchestrator.parsing.document import Strict
 from orchestrator.parsing.units import AmpsPerVolt, Seconds, Volts, VoltsPerVolt, shown
+from orchestrator.rig.readback import Resolution, Settle
 
 Channel = Annotated[int, Field(ge=1, le=9999)]
 
@@ -66,7 +67,10 @@ class VisaOptions(Strict):
     backend: str = "@py"
     timeout: Seconds = Field(2.0, gt=0, le=60)
     serial: Serial | None = None
+    settle: Settle | None = None
     # Sources
+    resolution: Resolution | None = None
+    watchdog: Seconds | None = Field(None, gt=0)  # its timeout
     channel: Channel | None = None
     return_channel: Channel | None = None
     max_voltage: Volts | None = Field(None, gt=0)
@@ -82,3 +86,7 @@ class VisaOptions(Strict):
     @property
     def on_serial(self) -> bool:
         return self.visa.upper().startswith("ASRL")
+
+    @property
+    def on_vxi11(self) -> bool:
+        return self.visa.upper().startswith("TCPIP") and not self.visa.endswith("SOCKET")

@@ -5,20 +5,25 @@ Whenever its state is in doubt it is made idle, and `read` says that it has drif
 """
 
 import math
+import time
 from dataclasses import dataclass, field
 
-from orchestrator.model.excitation import Prbs, Tones
 from orchestrator.model.program import Drive
 from orchestrator.model.signals import Outputs
+from orchestrator.rig.cutoff import CutOffJudge
 from orchestrator.rig.protocols import DeviceReading, Supply
-from orchestrator.rig.visa.commands import fill
+from orchestrator.rig.readback import read_back_s
+from orchestrator.rig.retry import attempts
+from orchestrator.rig.visa import levels
+from orchestrator.rig.visa.commands import ProfileCommand, fill
 from orchestrator.rig.visa.instrument import Rows, VisaInstrument, VisaRefusal
+from orchestrator.rig.visa.levels import peak, rounded
 from orchestrator.rig.visa.link import VisaError
 from orchestrator.rig.visa.options import VisaOptions
 from orchestrator.rig.visa.profile import SourceProfile
+from orchestrator.rig.visa.watchdog import VisaWatchdog
 
-TRIP_ABOVE = 1.2  # over-voltage protection, as a multiple of the ceiling
-AT_CUT_OFF, NEAR_CUT_OFF = 1.02, 1.05  # a battery this close to it has reached it, or may well have
+JUMP = 0.1  # a voltage that differs from the last by this share is measured again before it steers a level
 
 
 @dataclass
@@ -29,9 +34,13 @@ class _Delivery:
     ranges: dict[str, float]
     charging: bool
     levels: dict[str, float] = field(default_factory=dict)
-    loaded_v: float | None = None  # the last voltage seen with the output on
     polls: int = 0
     cut_off: bool = False
+
+    @property
+    def drive(self) -> Drive:
+        assert self.outputs.drive
+        return self.outputs.drive
 
     @property
     def numbers(self) -> dict[str, float]:
@@ -41,77 +50,68 @@ class _Delivery:
 class VisaSource(VisaInstrument):
     """Both the Device and its one Supply."""
 
+    watchdog: VisaWatchdog | None
+
     def __init__(self, name: str, options: VisaOptions, profile: SourceProfile) -> None:
         highest_v = max(corner.up_to for corner in profile.envelope)
         self._max_v = options.max_voltage or profile.max_voltage or highest_v
+        self._max_a = max(corner.current for corner in profile.envelope)
         channel = options.channel or next(iter(profile.channels), None)
         wiring = {"channel": channel, "return_channel": options.return_channel, "max_volts": self._max_v}
         super().__init__(name, options, profile, {k: x for k, x in wiring.items() if x is not None})
-        self._profile = profile
-        self._measuring = {state: self._select(profile.measure, state) for state in ("idle", "driving")}
-        self._watching = {state: self._select(profile.watch, state) for state in ("idle", "driving")}
-        self._settings = [each for each in self._select(profile.levels + profile.start) if each.ask]
+        self._profile, self._steps = profile, profile.resolution.overridden_by(options.resolution)
+        self._measuring = {state: self.select(profile.measure, state) for state in ("idle", "driving")}
+        self._watching = {state: self.select(profile.watch, state) for state in ("idle", "driving")}
         self._delivery: _Delivery | None = None
         self._lost = ""  # how a delivery ended without `stop`
-        self._stopped: _Delivery | None = None  # the last that was found off, for no known reason
+        self._judge = CutOffJudge()
+        self._shows_by = 0.0
         self._battery_v: float | None = None
         self.supplies: tuple[Supply, ...] = (self,)
+        self.holds_floor = profile.does == "both" and not profile.cut_off
         self.backstop = profile.backstop
         self.current_noise_a = profile.current_noise
         idle = {name for command in self._measuring["idle"] for name in command.gives}
         self.measures = frozenset(k for k, x in (("voltage_v", "volts"), ("current_a", "amps")) if x in idle)
+        settings = self.select(profile.levels + profile.start)
+        if commands := profile.watchdog:
+            self.watchdog = VisaWatchdog(self, commands, commands.timeout_s(options.watchdog))
+            self.backstop = (
+                f"its watchdog switches it off {self.watchdog.timeout_s:g} s after the PC goes silent"
+            )
+            self._wiring = {**self._wiring, **self.watchdog.numbers}
+            settings += self.watchdog.settings
+        self._settings = [each for each in settings if each.ask]
 
     def refusal(self, drive: Drive, highest_v: float) -> str:
-        profile, peak_a = self._profile, _peak(drive)
-        if drive.firmware:
-            return "it has no programs of its own"
-        if drive.high_a > 0 and profile.does == "discharge":
-            return "it cannot charge"
-        if drive.low_a < 0 and profile.does == "charge":
-            return "it cannot discharge"
-        if isinstance(drive.shape, Prbs) and drive.shape.clock_hz > profile.fastest_clock:
-            return f"it follows a clock of {profile.fastest_clock:g} Hz at most"
-        if isinstance(drive.shape, Tones) and max(drive.shape.frequencies_hz) > profile.fastest_tone:
-            return f"its readings follow a sine of {profile.fastest_tone:g} Hz at most"
         volts = max(highest_v, drive.ceiling_v or 0.0)
-        most_a = max((corner.current for corner in profile.envelope if corner.up_to >= volts), default=0.0)
-        if volts > self._max_v:
-            advice = "; raise its `max_voltage`" if most_a else ""
-            return f"it works up to {self._max_v:g} V, not {volts:g} V{advice}"
-        if peak_a > most_a:
-            return f"it gives {most_a:g} A at most at {volts:g} V, not {peak_a:g} A"
-        if profile.power and peak_a * volts > profile.power:
-            return f"it takes {profile.power:g} W at most, not {peak_a * volts:.4g} W"
-        if 0 < peak_a < profile.resolution.current:
-            return f"it sets its current in steps of {profile.resolution.current:g} A"
-        return ""
+        return levels.kind_refusal(self._profile, drive) or levels.size_refusal(
+            self._profile, self._steps, self._max_v, peak(drive), volts
+        )
 
     def deliver(self, outputs: Outputs) -> None:
         drive = outputs.drive
         assert drive
-        with self._session():
-            ranges, now = self._ranges(drive), self._delivery
+        with self.session():
+            if peak(drive) > self._max_a:
+                raise VisaRefusal(f"it gives {self._max_a:g} A at most, not {peak(drive):g} A")
+            ranges, now = levels.ranges(self._profile, self._max_v, drive), self._delivery
             if now and now.cut_off and _same_discharge(now.outputs, outputs):
                 return  # the battery has only recovered
-            if now and self._configured and now.ranges == ranges and not now.cut_off:
+            if now and self._state_is_known() and now.ranges == ranges and not now.cut_off:
                 now.outputs = outputs
                 self._level(now)
-                return
-            if now or not self._configured:
-                self._go_idle()  # ranges change only with the current off
-            if self._profile.does == "both":
-                self._read_terminals("idle")
-            now = _Delivery(outputs, ranges, charging=drive.high_a > 0 and self._profile.does != "discharge")
-            self._delivery, self._lost = now, ""
-            self._run(self._select(self._profile.start), ranges)
-            self._level(now)
-            self._switch_on(now)
+            else:
+                self._start(
+                    _Delivery(outputs, ranges, drive.high_a > 0 and self._profile.does != "discharge")
+                )
 
     def stop(self) -> None:
-        with self._session():
+        with self.session():
             was_on, self._delivery, self._lost = self._delivery, None, ""
             if was_on or not self._configured or self._doubt("idle") or not self._watching["idle"]:
                 self._go_idle()
+            self._check_watchdog()
 
     def off(self) -> None:
         opens = self._profile.open_when_off
@@ -120,31 +120,22 @@ class VisaSource(VisaInstrument):
             self._insist(self._switch_off if opens is True or opens in self._features else self._go_idle)
 
     def read(self) -> DeviceReading:
-        with self._session():
-            if not self._configured:
+        with self.session():
+            if expired := self._check_watchdog():
+                self._recover(expired)
+            elif not self._state_is_known():
                 self._recover("the link was lost, or a command failed")
-            now = self._delivery
-            state = "driving" if now and not now.cut_off else "idle"
-            measured = self._read_terminals(state)
-            doubt = self._doubt(state)
-            if now and state == "driving":
-                measured.alarm = self._alarm()
-                doubt = self._follow(now, measured, doubt)
-            if doubt:
-                self._recover(doubt)
-                # What it measured may mean something else in the state that it was really in.
-                measured, alarm = self._read_terminals("idle"), measured.alarm
-                measured.alarm = alarm
-            measured.cut_off |= bool(self._delivery and self._delivery.cut_off)
-            if self._lost or doubt:
-                measured.drifted = f"{self.name}: {self._lost or doubt}"
+            measured = self._poll()
+            if expired and self.watchdog:
+                self.watchdog.unreported_expiry = False
+                measured.watchdog_expired = measured.drifted = f"{self.name}: {expired}"
             return measured
 
     def probe(self) -> Rows:
         profile = self._profile
-        with self._session():
+        with self.session():
             rows = self._show(
-                self._select(profile.probe or profile.measure + profile.watch, "idle", "driving")
+                self.select(profile.probe or profile.measure + profile.watch, "idle", "driving")
             )
         names = {"volts": ("voltage_v", 1), "amps": ("current_a", self._sign)}
         return [
@@ -156,45 +147,61 @@ class VisaSource(VisaInstrument):
     def _sign(self) -> int:
         return 1 if self._profile.positive == "charge" else -1
 
-    def _ranges(self, drive: Drive) -> dict[str, float]:
-        profile, peak_a = self._profile, _peak(drive)
-        corners = [corner for corner in profile.envelope if corner.current >= peak_a]
-        if not corners:
-            raise VisaRefusal(f"{peak_a:g} A is beyond it")
-        most_a = max(corner.current for corner in corners)
-        ranges = {
-            "range_volts": min(self._max_v, max(corner.up_to for corner in corners)),
-            "range_amps": min((each for each in profile.current_ranges if each >= peak_a), default=most_a),
-            "trip_volts": min(TRIP_ABOVE * (drive.ceiling_v or self._max_v), 1.1 * self._max_v),
-        }
-        used = {name for each in profile.start + profile.levels + profile.on for name in each.needs}
-        return {
-            name: round(x, 2) if name == "trip_volts" else x for name, x in ranges.items() if name in used
-        }
+    def _state_is_known(self) -> bool:
+        """A delivery outlives a new connection, if each poll can see whether the instrument has restarted."""
+        return self._configured or bool(self._set_up_on and self._delivery and self._watching["driving"])
+
+    def _check_watchdog(self) -> str:
+        if not self.watchdog:
+            return ""
+        self.watchdog.check(output_on=bool(self._delivery and not self._delivery.cut_off))
+        return "its watchdog expired and switched its output off" if self.watchdog.unreported_expiry else ""
+
+    def _start(self, now: _Delivery) -> None:
+        self._check_watchdog()
+        if self._delivery or not self._configured:
+            self._go_idle()  # ranges change only with the current off
+        if self._profile.does == "both":
+            self._read_terminals("idle")
+        self._delivery, self._lost = now, ""
+        self._judge.switched_on()
+        self.run(self.select(self._profile.start), now.ranges)
+        if self.watchdog:
+            self.watchdog.protect()  # after `start`, because a change of mode may reset it
+        self._level(now)
+        try:
+            self.run(on := self.select(self._profile.on), now.numbers)
+            self._allow_for_lag(on)
+        except VisaRefusal:
+            # A weak battery can fall to the cut-off before the load is read back as on.
+            if now.charging or self._link.errors() or self._alarm() or not self._has_cut_off(now):
+                raise
+            now.cut_off = True
 
     def _levels(self, now: _Delivery) -> dict[str, float]:
-        profile, outputs, drive = self._profile, now.outputs, now.outputs.drive
-        assert drive
-        wanted_a = outputs.current_a
+        profile, outputs, drive = self._profile, now.outputs, now.drive
+        wanted_a, ceiling_v = outputs.current_a, outputs.ceiling_v or drive.ceiling_v
         if profile.does == "both" and wanted_a:  # at zero it keeps its direction, and switches nothing
             now.charging = wanted_a > 0
         sign = 1 if now.charging else -1
-        if now.charging:
-            volts = outputs.ceiling_v or drive.ceiling_v
-        else:  # a load stops at its voltage, so it gets the cut-off; the bench tapers to the floor
-            volts = (profile.does == "both" and drive.floor_v) or drive.cutoff_v
+        # A load stops at its voltage, so it gets the cut-off; the bench tapers to the floor.
+        volts = ceiling_v if now.charging else (self.holds_floor and drive.floor_v) or drive.cutoff_v
         if volts is None or not math.isfinite(volts + wanted_a):
             raise VisaRefusal("it was given no voltage to stop at, or no current")
-        amps = min(max(0.0, sign * wanted_a), _peak(drive))
+        amps = min(max(0.0, sign * wanted_a), peak(drive))
         # Against a battery that is already past the voltage, a two-way source would drive backwards.
         flowing = now.levels.get("amps", 0.0) > profile.least_current
         past_v = sign * ((self._battery_v or volts) - volts)
         if profile.does == "both" and past_v > (self._margin_v(volts) if flowing else 0.0):
             amps = 0.0
-        steps = profile.resolution
-        return {
-            "volts": _round(volts, steps.voltage),
-            "amps": max(_round(amps, steps.current), profile.least_current),
+        amps = max(rounded(amps, self._steps.current), profile.least_current)
+        voltages = {
+            "volts": volts,
+            "ceiling_volts": ceiling_v or self._max_v,
+            "cutoff_volts": drive.cutoff_v or 0,
+        }
+        return levels.currents(amps, now.charging) | {
+            name: rounded(value, self._steps.voltage) for name, value in voltages.items()
         }
 
     def _level(self, now: _Delivery) -> None:
@@ -205,63 +212,70 @@ class VisaSource(VisaInstrument):
         before, after = {**self._wiring, **now.numbers}, {**self._wiring, **now.ranges, **new}
         changed = [
             each
-            for each in self._select(self._profile.levels)
+            for each in self.select(self._profile.levels)
             if not old or (each.send and fill(each.send, before) != fill(each.send, after))
         ]
         falling = new["amps"] < old.get("amps", 0.0)
-        self._run(sorted(changed, key=lambda each: ("amps" in each.needs) != falling), after)
+        currents = levels.currents(0.0, True).keys()
+        self.run(sorted(changed, key=lambda each: each.needs.isdisjoint(currents) == falling), after)
         now.levels = new
+        self._judge.set_to(new["amps"], new["volts"])
 
-    def _switch_on(self, now: _Delivery) -> None:
-        try:
-            self._run(self._select(self._profile.on), now.numbers)
-        except VisaRefusal:
-            # A flat battery can sag to a load's cut-off before the input is read back.
-            if self._profile.does != "discharge" or self._link.errors():
-                raise
-            if not (self._read_terminals("idle").voltage_v or math.inf) <= NEAR_CUT_OFF * now.levels["volts"]:
-                raise
-            now.cut_off = True
+    def _poll(self) -> DeviceReading:
+        now = self._delivery
+        state = "driving" if now and not now.cut_off else "idle"
+        measured = self._read_terminals(state)
+        doubt = self._doubt(state)
+        if now and state == "driving":
+            measured.alarm = self._alarm()
+            doubt = self._follow(now, measured, doubt)
+        if doubt:
+            self._recover(doubt)
+            # What it measured may mean something else in the state that it was really in.
+            measured, alarm = self._read_terminals("idle"), measured.alarm
+            measured.alarm = alarm
+        measured.cut_off |= bool(self._delivery and self._delivery.cut_off)
+        if self._lost or doubt:
+            measured.drifted = f"{self.name}: {self._lost or doubt}"
+        return measured
 
     def _follow(self, now: _Delivery, measured: DeviceReading, doubt: str) -> str:
         """One poll of a delivery. Gives what is wrong with the instrument."""
         volts, amps = measured.voltage_v, measured.current_a
         assert volts is not None and amps is not None
+        if (doubt or self._profile.cut_off) and self._has_cut_off(now):
+            now.cut_off = True
+            if self._profile.cut_off:
+                self._go_idle()  # its protection has latched, but the output may still be programmed on
+            return ""
         if doubt:
-            now.cut_off = self._stopped_itself(now)
-            return "" if now.cut_off else doubt
-        now.polls, now.loaded_v = now.polls + 1, volts
+            return doubt
+        now.polls += 1
+        self._judge.saw(volts)
         # One setting a poll is enough to notice a turned knob soon.
-        if self._settings and (
-            doubt := self._differs(self._settings[now.polls % len(self._settings)], now.numbers)
-        ):
+        setting = self._settings[now.polls % len(self._settings)] if self._settings else None
+        if setting and (doubt := self.confirmed_difference(setting, now.numbers)):
             return doubt
         if self._profile.does == "both":
-            drive, limit_v = now.outputs.drive, now.levels["volts"]
-            held_back = -amps < 0.98 * -now.outputs.current_a - self.current_noise_a
-            at_limit = volts <= limit_v + self._margin_v(limit_v)
-            measured.cut_off = bool(
-                drive and not drive.floor_v and not now.charging and held_back and at_limit
-            )
+            measured.cut_off = self._has_settled_at_cut_off(now, amps)
             self._level(now)
         return ""
 
-    def _stopped_itself(self, now: _Delivery) -> bool:
-        """Whether a load, found off, went off at its cut-off. It does not say, and the battery recovers.
-
-        A wrong "no" costs little: it is switched on again, and stops again before the next poll.
-        """
+    def _has_cut_off(self, now: _Delivery) -> bool:
+        """Whether it has switched itself off at its cut-off voltage."""
+        if self._profile.cut_off:
+            return any(self.confirmed_difference(each) for each in self.select(self._profile.cut_off))
         if self._profile.does != "discharge" or self._doubt("idle"):
             return False
-        if any(self._differs(setting, now.numbers) for setting in self._settings):
-            return False
-        before, self._stopped = self._stopped, now
-        if now.loaded_v is not None:
-            return now.loaded_v <= AT_CUT_OFF * now.levels["volts"]
-        if not (before and _same_discharge(before.outputs, now.outputs)):
-            return False
-        now.loaded_v = before.loaded_v  # still none if a worn battery has collapsed at once both times
-        return now.loaded_v is None or now.loaded_v <= NEAR_CUT_OFF * now.levels["volts"]
+        restarted = any(self.confirmed_difference(setting, now.numbers) for setting in self._settings)
+        return not restarted and self._judge.explains_stop()
+
+    def _has_settled_at_cut_off(self, now: _Delivery, amps: float) -> bool:
+        """A two-way source does not switch off. It holds the cut-off voltage, and its current falls."""
+        limit_v = now.levels["volts"]
+        held_back = -amps < 0.98 * -now.outputs.current_a - self.current_noise_a
+        at_limit = self._battery_v is not None and self._battery_v <= limit_v + self._margin_v(limit_v)
+        return held_back and at_limit and not now.charging and not (self.holds_floor and now.drive.floor_v)
 
     def _recover(self, cause: str) -> None:
         if self._delivery and not self._delivery.cut_off:
@@ -272,64 +286,85 @@ class VisaSource(VisaInstrument):
     def _go_idle(self) -> None:
         """High impedance, but still a voltmeter. If it cannot be that, off is the next best."""
         try:
-            if not self._configured:
-                self._set_up()
+            self.configure()
             numbers: dict[str, float] = {}
-            commands = self._select(self._profile.idle or self._profile.off)
+            commands = self.select(self._profile.idle or self._profile.off)
             for command in commands:
                 if "battery_volts" in command.needs:
-                    volts = self._read_terminals("idle").voltage_v or 0.0
+                    self._read_terminals("idle")
+                    volts = self._battery_v or 0.0
                     volts = min(max(0.0, volts), self._max_v) if math.isfinite(volts) else self._max_v
-                    numbers["battery_volts"] = _round(volts, self._profile.resolution.voltage)
+                    numbers["battery_volts"] = rounded(volts, self._steps.voltage)
                 self._do(command, numbers)
             if commands:
                 self._no_errors(commands[-1], numbers)
+            self._allow_for_lag(commands)
         except VisaRefusal as refusal:
             try:
-                self._switch_off()
+                self._run_all(self.select(self._profile.off), wait=False)
             except (VisaRefusal, VisaError) as failure:
                 raise type(failure)(f"{refusal}; then {failure}") from failure
             raise
         self._set_up_on = self._link.connections
 
     def _switch_off(self) -> None:
-        if not any(command.ask for command in self._profile.off):
-            self._link.errors()  # the queue is the only witness, so it must start empty
-        self._run_all(self._select(self._profile.off))
+        self._send_off(self.select(self._profile.off))
+        self._check_watchdog()
 
     def _read_terminals(self, state: str) -> DeviceReading:
+        """Gives the first reading, wild or not. A two-way source steers by a voltage that is confirmed."""
+        last_v, measured = self._battery_v, self._measure_terminals(state)
+        self._battery_v = volts = measured.voltage_v
+        if (
+            self._profile.does == "both"
+            and last_v
+            and volts is not None
+            and abs(volts - last_v) > JUMP * abs(last_v)
+        ):
+            self._battery_v = self._measure_terminals(state).voltage_v
+        return measured
+
+    def _measure_terminals(self, state: str) -> DeviceReading:
         found = self._measure(self._measuring[state])
         volts, amps = found.get("volts"), found.get("amps")
-        self._battery_v = None if volts is None else volts - found.get("return_volts", 0.0)
-        return DeviceReading(self._battery_v, None if amps is None else self._sign * amps + 0.0)
+        return DeviceReading(
+            None if volts is None else volts - found.get("return_volts", 0.0),
+            None if amps is None else self._sign * amps + 0.0,
+        )
 
     def _doubt(self, state: str) -> str:
-        return next(filter(None, (self._differs(each, {}) for each in self._watching[state])), "")
+        for _ in attempts(self._shows_by - time.monotonic()):
+            if not (doubt := next(filter(None, map(self.confirmed_difference, self._watching[state])), "")):
+                self._shows_by = 0.0
+                break
+        return doubt
+
+    def _allow_for_lag(self, commands: list[ProfileCommand]) -> None:
+        """Where nothing reads a switch back at once, `watch` must give it time to show."""
+        reads_back = any(command.ask for command in commands)
+        self._shows_by = 0.0 if reads_back else time.monotonic() + read_back_s(self.settle_s)
 
     def _alarm(self) -> str:
         try:
-            for command in self._select(self._profile.alarms):
-                self._do(command, {})
+            for command in self.select(self._profile.alarms):
+                self._do(command, {}, wait=False)
         except VisaRefusal as refusal:
             return f"{self.name}: {refusal}"
         return ""
 
     def _margin_v(self, volts: float) -> float:
         """How far its voltmeter may be from its own set voltage."""
-        return 2 * self._profile.resolution.voltage + 0.002 * volts
+        return 2 * self._steps.voltage + 0.002 * volts
 
     def _agrees(self, name: str, held: float, sent: float) -> bool:
-        steps = self._profile.resolution
-        step = steps.current if name.endswith("amps") else steps.voltage if name.endswith("volts") else 0.0
-        return math.isclose(held, sent, rel_tol=1e-4, abs_tol=0.99 * step)
-
-
-def _peak(drive: Drive) -> float:
-    return max(abs(drive.low_a), abs(drive.high_a))
-
-
-def _round(value: float, step: float) -> float:
-    return round(round(value / step) * step, 12)
+        tolerance = 0.0
+        if name.endswith("volts"):
+            tolerance = self._steps.tolerance_v(sent)
+        elif name.endswith("amps"):
+            tolerance = self._steps.tolerance_a(
+                peak(self._delivery.drive) if self._delivery else sent, self._max_a
+            )
+        return math.isclose(held, sent, rel_tol=1e-4, abs_tol=tolerance)
 
 
 def _same_discharge(one: Outputs, other: Outputs) -> bool:

@@ -15,17 +15,17 @@ class Thermometer(VisaInstrument):
         super().__init__(name, options, profile, {})
         probes = {"battery_degc": options.battery, "chamber_degc": options.chamber}
         self._probes = {quantity: probe for quantity, probe in probes.items() if probe}
-        self._sensors = {fold(sensor): self._select(each) for sensor, each in profile.sensors.items()}
-        self._measuring = self._select(profile.measure)
+        self._sensors = {fold(sensor): self.select(each) for sensor, each in profile.sensors.items()}
+        self._measuring = self.select(profile.measure)
         self.measures = frozenset(self._probes)
         self._probes |= {key: Probe(channel=int(key), sensor=sensor) for key, sensor in inputs.items()}
 
     def read(self) -> DeviceReading:
-        with self._session():
+        with self.session():
             if not self._configured or self._restarted():
                 self._set_up()
                 for probe in self._probes.values():
-                    self._run(self._sensors[fold(probe.sensor)], {"channel": probe.channel})
+                    self.run(self._sensors[fold(probe.sensor)], {"channel": probe.channel})
                 self._set_up_on = self._link.connections
             degc = {
                 quantity: self._measure(self._measuring, {"channel": probe.channel})["degc"]
@@ -46,7 +46,7 @@ class Thermometer(VisaInstrument):
     def _restarted(self) -> bool:
         """A reset leaves a GPIB or serial link up, and its volts would then pass for degrees."""
         return any(
-            self._differs(command, {"channel": probe.channel})
+            self.confirmed_difference(command, {"channel": probe.channel})
             for probe in self._probes.values()
             for command in self._sensors[fold(probe.sensor)]
             if command.ask

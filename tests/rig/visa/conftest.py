@@ -18,3 +18,9 @@ def wired():
             return device, peer
 
         yield wire
+
+
+@pytest.fixture(autouse=True)
+def brief_read_back(monkeypatch):
+    """A stuck setting is asked for once. A test of late read-backs states a `settle`."""
+    monkeypatch.setattr("orchestrator.rig.readback.READ_BACK_S", 0.0)

@@ -105,7 +105,7 @@ def test_2460_discharges_as_a_voltage_source_and_opens_its_relay(keithley):
 @pytest.mark.parametrize(("floor_v", "cut_off"), [(None, True), (3.0, False)])
 def test_2460_settling_is_a_cut_off_unless_a_taper_was_asked_for(keithley, floor_v, cut_off):
     smu, peer = keithley
-    with peer.expects(k_start(20, 3, 2), k_poll(3.0004, -1.2, 2)):
+    with peer.expects(k_start(20, 3, 2), f"{K_READ} -> 3.0004,-1.2", k_poll(3.0004, -1.2, 2)):
         smu.deliver(discharge(2, cutoff_v=3.0, floor_v=floor_v))
         assert smu.read().cut_off is cut_off
 
@@ -136,9 +136,18 @@ def test_2460_does_not_drain_a_battery_that_is_above_the_ceiling(keithley):
         smu.read()
 
 
+def test_2460_does_not_steer_by_a_wild_voltage(keithley):
+    smu, peer = keithley
+    with peer.expects(k_start(20, 4.2, 2), f"{K_READ} -> 65.5,2", k_poll(3.9, 2, 2)):
+        smu.deliver(charge(2, 4.2))
+        assert smu.read() == DeviceReading(65.5, 2.0)
+
+
 def test_2460_is_set_up_again_after_a_reset(keithley):
     smu, peer = keithley
-    with peer.expects(k_start(20, 4.2, 2), f"{K_READ} -> 0,0 \n OUTP? -> 0", K_SET_UP, K_IDLE, K_RESTING):
+    with peer.expects(
+        k_start(20, 4.2, 2), f"{K_READ} -> 0,0 \n" * 2, "OUTP? -> 0 \n" * 2, K_SET_UP, K_IDLE, K_RESTING
+    ):
         smu.deliver(charge(2, 4.2))
         measured = smu.read()
     assert measured.voltage_v == 3.799885
@@ -153,8 +162,8 @@ def test_2460_stays_off_if_its_voltage_limit_is_not_held(wired):
 
 
 def test_2460_must_speak_scpi(wired):
-    smu, peer = wired("keithley-2460", timeout="0.3 s")
-    unheeded = K_HIMP, "OUTP OFF \n OUTP?"
+    smu, peer = wired("keithley-2460", timeout="0.2 s")
+    unheeded = K_HIMP, "OUTP OFF \n OUTP?", K_IDN, "OUTP?", K_IDN, "OUTP?"
     with (
         peer.expects(K_IDN, "*LANG? -> TSP", *unheeded),
         pytest.raises(DeviceError, match=r"send \*LANG SCPI"),
@@ -334,5 +343,5 @@ def test_34970a(wired):
     read = "ROUT:SCAN (@103) \n READ? -> {} \n ROUT:SCAN (@101) \n READ? -> +2.29800000E+01"
     with peer.expects("*IDN? -> HEWLETT-PACKARD,34970A,0,13-2-2", set_up, read.format("+2.31500000E+01")):
         assert meter.read() == DeviceReading(battery_degc=23.15, chamber_degc=22.98)
-    with peer.expects("TEMP:TRAN:TC:CHEC? (@103) -> 0", set_up, read.format("+9.90000000E+37")):  # reset
+    with peer.expects("TEMP:TRAN:TC:CHEC? (@103) -> 0 \n" * 2, set_up, read.format("+9.90000000E+37")):
         assert math.isnan(meter.read().battery_degc)

@@ -68,7 +68,8 @@ def begin(sample_hz=8, points=231, output_hz=3, ranges=((101, 10), (102, 5))):
     return HALT, inputs, (b"DATA #800000170" + pattern, b""), rest
 
 
-def fetch(*codes, end=b"\n"):
+def fetch(*codes, end=b"\n", points=231):
+    codes += (0,) * (2 * points - len(codes))
     block = b"#8%08d" % (2 * len(codes)) + struct.pack(f"<{len(codes)}h", *codes) + end
     return "WAV:COMP? -> YES", (b"WAV:DATA?", block), CLEAN, HALT
 
@@ -81,20 +82,20 @@ def connected(wired, **options):
 
 
 @pytest.mark.parametrize("end", [b"\n", b""])
-def test_a_take_is_played_once_and_given_once(wired, end):
+def test_a_sequence_is_played_once_and_given_once(wired, end):
     daq, peer = connected(wired)
     with peer.expects(*begin(sample_hz=10, points=289), "WAV:COMP? -> NO"):
         daq.deliver(playing(SHAPE))
         daq.deliver(playing(SHAPE))
         assert daq.read() == DeviceReading()
-    with peer.expects(*fetch(20480, 16384, 0x0A0A, -16384, end=end)):  # line feeds among the data
+    with peer.expects(*fetch(20480, 16384, 0x0A0A, -16384, end=end, points=289)):  # line feeds among the data
         capture = daq.read().capture
         daq.deliver(playing(SHAPE))
         assert daq.read() == DeviceReading()
     assert capture.shape == SHAPE
-    assert list(capture.time_s) == [0, 0.1]
-    assert list(capture.voltage_v) == [12.5, 2570 * 20 / 32768]
-    assert list(capture.current_a) == [2.5, -2.5]
+    assert list(capture.time_s[:2]) == [0, 0.1]
+    assert list(capture.voltage_v[:2]) == [12.5, 2570 * 20 / 32768]
+    assert list(capture.current_a[:2]) == [2.5, -2.5]
     assert (capture.skew_s, capture.overrange) == (0.05, False)
     with peer.expects(*begin(), HALT):
         daq.deliver(playing(SHAPE, activation=2))
@@ -113,7 +114,7 @@ def test_the_current_may_be_scanned_first_and_the_voltage_offset(wired):
 
 def test_the_capture_has_the_clock_that_was_granted(wired):
     daq, peer = connected(wired)
-    with peer.expects(*begin(output_hz=2.97, points=233), *fetch(0, 0)):
+    with peer.expects(*begin(output_hz=2.97, points=233), *fetch(points=233)):
         daq.deliver(playing(SHAPE))
         assert daq.read().capture.shape.clock_hz == pytest.approx(0.495)
 
@@ -127,7 +128,7 @@ def test_an_endless_pattern_is_never_started(wired):
 
 
 @pytest.mark.parametrize("reply", [b"#800000008\x01\x02", b"#899999999", b"garbage\n"])
-def test_a_broken_block_loses_the_take_which_then_plays_again(wired, reply):
+def test_a_broken_block_loses_the_capture_and_it_plays_again(wired, reply):
     daq, peer = connected(wired, timeout="0.3 s")
     with peer.expects(*begin(), "WAV:COMP? -> YES", (b"WAV:DATA?", reply)):
         daq.deliver(playing(SHAPE))

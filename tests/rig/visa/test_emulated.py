@@ -176,11 +176,22 @@ def test_a_new_process_probes_without_switching_and_then_switches_off(emulated, 
 
 
 @each({key: TWO_WAY[key] for key in ("2460", "66332A", "HM8143")})
-@pytest.mark.parametrize("trouble", ["delay", "garble", "unplug"])
-def test_after_trouble_on_the_line_its_readings_are_right(emulated, entry, trouble):
+@pytest.mark.parametrize("trouble", ["delay", "garble"])
+def test_one_bad_reply_switches_nothing(emulated, entry, trouble):
     device, lab, cell = emulated(entry, timeout="0.4 s")
     device.deliver(discharge(0.1, 10.5))
+    lab.advance(1)
     getattr(lab, trouble)("unit", *[0.5] * (trouble == "delay"))
+    measured = device.read()
+    assert (measured.voltage_v, measured.current_a) == pytest.approx((cell.voltage_v, -0.1), abs=0.011)
+    assert (measured.drifted, lab.live(), device.retries > 0) == ("", {"unit"}, True)
+
+
+@each({key: TWO_WAY[key] for key in ("2460", "66332A", "HM8143")})
+def test_after_a_pulled_cable_its_readings_are_right(emulated, entry):
+    device, lab, cell = emulated(entry, timeout="0.4 s")
+    device.deliver(discharge(0.1, 10.5))
+    lab.unplug("unit")
     with pytest.raises(DeviceError):
         device.read()
     lab.replug("unit")

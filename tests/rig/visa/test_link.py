@@ -36,43 +36,62 @@ def meter(wired):
 @both_cables
 def test_a_late_reply_is_not_the_next_answer(meter, terminal):
     device, peer = meter(terminal=terminal, timeout="0.3 s")
-    with (
-        peer.expects(IDN, SET_UP, "T? 1"),
-        pytest.raises(DeviceError, match=r"no reply to `T\? 1`: timed out"),
-    ):
+    with peer.expects(IDN, SET_UP, "T? 1", (b"*IDN?", b"11.0\nACME,T1,7,1.0\n"), "T? 1 -> 22.0"):
+        assert device.read().battery_degc == 22.0
+    assert device.retries == 1
+    assert terminal or peer.connections == 1
+
+
+@both_cables
+def test_after_three_tries_it_is_away_and_is_set_up_again(meter, terminal):
+    device, peer = meter(terminal=terminal, timeout="0.2 s")
+    with peer.expects(IDN, SET_UP, "T? 1 \n *IDN? \n *IDN?"), pytest.raises(DeviceError, match="timed out"):
         device.read()
-    # On a socket too it may come after reopening, as through a serial bridge.
+    with peer.expects("*IDN?"), pytest.raises(DeviceError):
+        device.read()
+    # On a socket too a late reply may come after reopening, as through a serial bridge.
     with peer.expects((b"*IDN?", b"11.0\nACME,T1,7,1.0\n"), SET_UP, "T? 1 -> 22.0"):
         assert device.read().battery_degc == 22.0
-    assert terminal or peer.connections == 2
 
 
 @both_cables
 def test_a_late_identity_is_not_the_next_answer(meter, terminal):
     device, peer = meter(terminal=terminal, timeout="0.3 s")
-    with peer.expects("*IDN?"), pytest.raises(DeviceError):
-        device.read()
-    with peer.expects((b"*IDN?", b"ACME,T1,7,1.0\n" * 2), SET_UP, "T? 1 -> 22.0"):
+    with peer.expects("*IDN?", (b"*IDN?", b"ACME,T1,7,1.0\n" * 2), SET_UP, "T? 1 -> 22.0"):
         assert device.read().battery_degc == 22.0
 
 
 def test_a_late_reply_behind_a_late_identity_is_not_the_next_answer(meter):
     device, peer = meter(terminal=True, timeout="0.3 s")
     identity = b"ACME,T1,7,1.0\n"
-    for script in (["*IDN?"], [IDN, "ERR?"]):  # the second gets the first's identity
-        with peer.expects(*script), pytest.raises(DeviceError):
-            device.read()
-    with peer.expects((b"*IDN?", identity + b"0\n" + identity), SET_UP, "T? 1 -> 22.0"):
+    behind = "*IDN?", IDN, "ERR?"  # the second question gets the first's identity
+    with peer.expects(*behind, (b"*IDN?", identity + b"0\n" + identity), SET_UP, "T? 1 -> 22.0"):
         assert device.read().battery_degc == 22.0
 
 
 @both_cables
-@pytest.mark.parametrize("noise", [b"2\xff\x003.0\n", b"nan\n", b"1_0\n", b"22.0,1\n", b"22.", b"7" * 3000])
-def test_noise_is_an_error_and_the_next_poll_recovers(meter, terminal, noise):
+@pytest.mark.parametrize(
+    "noise", [b"2\xff\x003.0\n", b"nan\n", b"1_0\n", b"22.0,1\n", b"22.", b"7" * 3000], ids=range(6)
+)
+def test_a_garbled_reply_is_asked_again(meter, terminal, noise):
     device, peer = meter(terminal=terminal, timeout="0.3 s")
-    with peer.expects(IDN, SET_UP, (b"T? 1", noise)), pytest.raises(DeviceError, match=r"^unit \("):
+    with peer.expects(IDN, SET_UP, (b"T? 1", noise), IDN, "T? 1 -> 23.0"):
+        assert device.read().battery_degc == 23.0
+
+
+def test_a_reply_that_stays_garbled_is_an_error(meter):
+    device, peer = meter()
+    with (
+        peer.expects(IDN, SET_UP, *["T? 1 -> hot", IDN] * 2, "T? 1 -> hot"),
+        pytest.raises(DeviceError, match=r"^unit \(.*gives `hot`, which does not look like `{degc}`"),
+    ):
         device.read()
-    with peer.expects(IDN, SET_UP, "T? 1 -> 23.0"):
+
+
+def test_the_query_error_that_a_lost_reply_leaves_is_no_fault(meter):
+    device, peer = meter(timeout="0.3 s")
+    queue = 'ERR? -> -410,"Query INTERRUPTED" \n ERR? -> 0'
+    with peer.expects(IDN, "ERR? -> 0 \n SENSOR 1 \n ERR?", IDN, queue, "T? 1 -> 23.0"):
         assert device.read().battery_degc == 23.0
 
 
@@ -85,18 +104,22 @@ def test_overflow_is_not_a_number(meter, reply):
 
 def test_a_peer_that_hangs_up_is_reconnected_identified_and_configured(meter):
     device, peer = meter(timeout="0.3 s")
-    with peer.expects(IDN, SET_UP, (b"T? 1", HANG_UP)), pytest.raises(DeviceError):
-        device.read()
-    with peer.expects(IDN, SET_UP, "T? 1 -> 23.0"):
-        assert device.read().battery_degc == 23.0
+    with peer.expects(IDN, SET_UP, (b"T? 1", HANG_UP), IDN, "T? 1 -> 22.0", SET_UP, "T? 1 -> 23.0"):
+        assert [device.read().battery_degc for _ in range(2)] == [22.0, 23.0]
 
 
-def test_a_connection_closed_between_polls_is_noticed_at_once(meter):
+def test_a_connection_closed_between_polls_is_reopened_at_once(meter):
     device, peer = meter(timeout="60 s")
     with peer.expects(IDN):
         device.identify()
     peer.hang_up()
-    with pytest.raises(DeviceError, match="it has closed the connection"):
+    with peer.expects(IDN, SET_UP, "T? 1 -> 23.0"):
+        assert device.read().battery_degc == 23.0
+
+
+def test_a_command_that_a_closed_connection_may_have_lost_is_an_error(meter):
+    device, peer = meter(timeout="0.3 s")
+    with peer.expects(IDN, "ERR? -> 0", (b"SENSOR 1", HANG_UP)), pytest.raises(DeviceError):
         device.read()
 
 

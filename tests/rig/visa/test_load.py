@@ -50,6 +50,10 @@ def poll(volts, amps, state):
     return f":MEAS:VOLT? -> {volts:.6f} \n :MEAS:CURR? -> {amps:.6f} \n {CLEAN} \n :SOUR:INP:STAT? -> {state}"
 
 
+def found_off(volts):
+    return f"{poll(volts, 0, 0)} \n :SOUR:INP:STAT? -> 0"
+
+
 def remeasure(volts):
     return f"{CLEAN} \n {OFF} \n :MEAS:VOLT? -> {volts:.6f} \n :MEAS:CURR? -> 0.000000 \n {CLEAN}"
 
@@ -102,7 +106,7 @@ def test_a_cut_off_that_is_not_held_keeps_the_input_off(idle):
 def test_it_stops_itself_and_stays_stopped(running):
     load, peer = running
     seen_at(load, peer, 10.6)
-    with peer.expects(poll(11.7, 0, 0), INTACT, poll(11.9, 0, 0)):
+    with peer.expects(found_off(11.7), INTACT, poll(11.9, 0, 0)):
         assert load.read() == DeviceReading(11.7, 0.0, cut_off=True)
         load.deliver(discharge(3.25, 10.5))
         assert load.read().cut_off
@@ -112,7 +116,7 @@ def test_it_stops_itself_and_stays_stopped(running):
 
 
 def found_off_and_restarted(load, peer, rested_v):
-    with peer.expects(poll(rested_v, 0, 0), INTACT, remeasure(rested_v)):
+    with peer.expects(found_off(rested_v), INTACT, remeasure(rested_v)):
         measured = load.read()
     assert not measured.cut_off
     assert "its input is off" in measured.drifted
@@ -127,20 +131,27 @@ def test_going_off_well_above_the_stop_voltage_is_no_cut_off_however_often(runni
         found_off_and_restarted(*running, rested_v)
 
 
-@pytest.mark.parametrize("loaded_v", [None, 10.9], ids=["collapsed at once", "fell steeply"])
-def test_a_doubtful_stop_is_a_cut_off_only_if_it_comes_again_at_once(running, loaded_v):
+@pytest.mark.parametrize("loaded_v", [None, 10.95], ids=["collapsed at once", "fell steeply"])
+def test_a_stop_between_polls_is_a_cut_off(running, loaded_v):
     load, peer = running
     if loaded_v:
         seen_at(load, peer, loaded_v)
-    found_off_and_restarted(load, peer, 12.7)
-    with peer.expects(poll(12.7, 0, 0), INTACT):
-        assert load.read().cut_off
+    with peer.expects(found_off(12.7), INTACT):
+        assert load.read() == DeviceReading(12.7, 0.0, cut_off=True)
+
+
+def test_one_wild_reply_about_its_input_is_no_cut_off(running):
+    load, peer = running
+    with peer.expects(poll(12.4, 3.25, 0), ":SOUR:INP:STAT? -> 1 \n :SOUR:BATT:LEV:IMM? -> 3.250000"):
+        assert load.read() == DeviceReading(12.4, -3.25)
 
 
 def test_a_restart_is_no_cut_off(running):
     load, peer = running
     seen_at(load, peer, 10.6)
-    with peer.expects(poll(11, 0, 0), ":SOUR:INP:STAT? -> 0 \n :SOUR:BATT:VST? -> 0.000000", remeasure(11)):
+    with peer.expects(
+        found_off(11), ":SOUR:INP:STAT? -> 0", ":SOUR:BATT:VST? -> 0.000000 \n" * 2, remeasure(11)
+    ):
         measured = load.read()
     assert measured.drifted
     assert not measured.cut_off
@@ -148,19 +159,54 @@ def test_a_restart_is_no_cut_off(running):
 
 def test_a_turned_knob_is_noticed(running):
     load, peer = running
-    with peer.expects(poll(12.4, 3.9, 1), ":SOUR:BATT:LEV:IMM? -> 3.900000", remeasure(12.5)):
+    with peer.expects(poll(12.4, 3.9, 1), ":SOUR:BATT:LEV:IMM? -> 3.900000 \n" * 2, remeasure(12.5)):
         assert "3.900000" in load.read().drifted
 
 
-def test_an_input_that_will_not_go_on_is_an_error_unless_the_battery_is_flat(idle):
+BALKS = ":SOUR:INP:STAT ON \n :SOUR:INP:STAT? -> 0"
+
+
+def test_a_weak_battery_reaches_the_cut_off_before_the_input_is_read_back(idle):
     load, peer = idle
-    balks = f":SOUR:INP:STAT ON \n :SOUR:INP:STAT? -> 0 \n {CLEAN} \n :MEAS:VOLT? -> {{}}"
-    rest = f":MEAS:CURR? -> 0.000000 \n {CLEAN}"
-    with peer.expects(armed(4, 3.25), balks.format("12.900000"), rest), pytest.raises(DeviceError):
-        load.deliver(discharge(3.25, 10.5))
-    with peer.expects(CLEAN, OFF, armed(4, 3.25), balks.format("10.700000"), rest, poll(10.7, 0, 0)):
+    with peer.expects(armed(4, 3.25), BALKS, CLEAN, INTACT, poll(12.9, 0, 0)):
         load.deliver(discharge(3.25, 10.5))
         assert load.read().cut_off
+
+
+def test_an_input_that_is_refused_with_an_error_is_no_cut_off(idle):
+    load, peer = idle
+    with (
+        peer.expects(armed(4, 3.25), BALKS, 'SYST:ERR? -> -221,"Conflict"', CLEAN),
+        pytest.raises(DeviceError),
+    ):
+        load.deliver(discharge(3.25, 10.5))
+
+
+def test_a_switch_that_shows_late_is_asked_again_but_not_sent_again(wired):
+    load, peer = wired("rigol-dl3021", settle="20 s")
+    late_on = ":SOUR:INP:STAT ON", ":SOUR:INP:STAT? -> 0 \n" * 3, ":SOUR:INP:STAT? -> 1", CLEAN
+    late_off = ":SOUR:INP:STAT OFF", ":SOUR:INP:STAT? -> 1 \n" * 3, ":SOUR:INP:STAT? -> 0", CLEAN
+    with peer.expects(IDN, CLEAN, OFF, armed(4, 3.25), *late_on, *late_off):
+        load.deliver(discharge(3.25, 10.5))
+        load.stop()
+    assert load.settle_s == 20
+
+
+def test_a_lost_measurement_switches_nothing(wired):
+    load, peer = wired("rigol-dl3021", timeout="0.3 s")
+    with peer.expects(IDN, CLEAN, OFF, armed(4, 3.25), ON):
+        load.deliver(discharge(3.25, 10.5))
+    with peer.expects(":MEAS:VOLT?", IDN, poll(12.4, 3.25, 1), ":SOUR:BATT:LEV:IMM? -> 3.250000"):
+        assert load.read() == DeviceReading(12.4, -3.25)
+
+
+def test_a_closed_connection_switches_nothing(running):
+    load, peer = running
+    peer.hang_up()
+    with peer.expects(IDN, poll(12.4, 3.25, 1), ":SOUR:BATT:LEV:IMM? -> 3.250000"):
+        assert load.read() == DeviceReading(12.4, -3.25)
+    with peer.expects(poll(12.4, 3.25, 1), ":SOUR:BATT:RANG? -> 4"):
+        assert load.read() == DeviceReading(12.4, -3.25)
 
 
 @pytest.mark.parametrize("stray", [b"\n0\n", b"\n0"])
@@ -174,7 +220,10 @@ def test_its_stray_zero_is_never_an_answer(running, stray):
 def test_off_is_the_first_command_and_is_read_back(wired):
     load, peer = wired("rigol-dl3021")
     stuck = ":SOUR:INP:STAT OFF \n :SOUR:INP:STAT? -> 1"
-    with peer.expects(IDN, stuck, CLEAN), pytest.raises(DeviceError, match="gives `1` after"):
+    with (
+        peer.expects(IDN, stuck, CLEAN, CLEAN, stuck, CLEAN),
+        pytest.raises(DeviceError, match="gives `1` after"),
+    ):
         load.off()
     with peer.expects(OFF):
         load.off()

@@ -5,7 +5,8 @@ import threading
 
 import pytest
 
-from orchestrator.rig.modbus.link import Garbled, ModbusError, ModbusLink, ModbusRefusal, Silent
+from orchestrator.rig.modbus.errors import Garbled, ModbusError, ModbusRefusal, Silent
+from orchestrator.rig.modbus.link import ModbusLink
 from orchestrator.rig.modbus.options import parse_url
 from tests.rig.wire import Socket, Table, Terminal, rtu, script
 
@@ -69,15 +70,39 @@ def test_a_returned_exception_is_raised_and_not_retried(linked):
     [hexed("01 03 04 00 01 00 02 00 00"), rtu("01 03 02 00 01"), hexed("01 03 04 00"), b"\xff" * 40],
     ids=["bad crc", "too few registers", "cut short", "noise"],
 )
-def test_a_garbled_read_is_tried_once_more(linked, scheme, spoilt):
-    link, _ = linked(scheme, script(spoilt, NO_NAME, rtu("01 03 04 00 07 00 08"), spoilt, NO_NAME, spoilt))
+def test_a_garbled_read_is_asked_again(linked, scheme, spoilt):
+    link, _ = linked(scheme, script(spoilt, NO_NAME, rtu("01 03 04 00 07 00 08")))
     assert link.read(1, "holding", 0, 2, SOON) == [7, 8]
+    assert link.retriers[1].count == 1
+
+
+def test_a_read_has_three_tries(linked):
+    link, far = linked("tcp", lambda request: b"\xff" * 12)
     with pytest.raises(Garbled):
-        link.read(1, "holding", 0, 2, SOON)
+        link.read(1, "holding", 0, 2, 0.05)
+    assert len(far.heard) == 3
 
 
-@pytest.mark.parametrize("reply", [None, b"\x01\x06\x00\x00\x00\x00\x00\x00", rtu("01 06 00 09 00 01")])
-def test_a_write_is_sent_once_whatever_comes_back(linked, reply):
+@pytest.mark.parametrize("code", ["06", "0B"], ids=["busy", "gateway"])
+def test_a_passing_exception_is_asked_again(linked, code):
+    link, far = linked(
+        "tcp", script(hexed(f"0001 0000 0003 01 83 {code}"), hexed("0002 0000 0005 01 03 02 00EB"))
+    )
+    assert link.read(1, "holding", 100, 1, AMPLE) == [235]
+    assert far.heard == [hexed(f"000{n} 0000 0006 01 03 0064 0001") for n in (1, 2)]
+
+
+def test_a_write_that_met_busy_was_not_done_and_is_sent_again(linked):
+    write = rtu("01 06 00 08 00 01")
+    link, far = linked("rtu", script(*[rtu("01 86 06")] * 4, write))
+    link.write(1, "holding", 8, [1], AMPLE)
+    assert far.heard == [write] * 5
+
+
+@pytest.mark.parametrize(
+    "reply", [None, b"\x01\x06\x00\x00\x00\x00\x00\x00", rtu("01 06 00 09 00 01"), rtu("01 86 0B")]
+)
+def test_a_write_that_may_have_been_done_is_not_sent_again(linked, reply):
     link, far = linked("rtu", script(reply))
     with pytest.raises(ModbusError):
         link.write(1, "holding", 8, [1], SOON)
@@ -87,12 +112,10 @@ def test_a_write_is_sent_once_whatever_comes_back(linked, reply):
 @RTU
 @pytest.mark.parametrize("name", [NO_NAME, b""], ids=["refuses function 43", "ignores it"])
 def test_a_late_rtu_reply_is_not_the_next_answer(linked, scheme, name):
-    """The answer about register 100 comes only once the next request is out, as a bridge passes it on."""
+    """The first answer comes only once the next request is out, as a bridge passes it on."""
     link, far = linked(scheme, script(None, rtu("01 03 02 00 EB") + name, rtu("01 03 02 02 58")))
-    with pytest.raises(Silent):
-        link.read(1, "holding", 100, 1, SOON)
-    assert link.read(1, "holding", 300, 1, SOON) == [600]
-    assert far.heard[1:] == [ASK_NAME, rtu("01 03 01 2c 00 01")]
+    assert link.read(1, "holding", 100, 1, SOON) == [600]
+    assert far.heard == [rtu("01 03 00 64 00 01"), ASK_NAME, rtu("01 03 00 64 00 01")]
 
 
 def test_no_read_goes_out_while_a_unit_that_has_a_name_stays_silent(linked):
@@ -101,7 +124,9 @@ def test_no_read_goes_out_while_a_unit_that_has_a_name_stays_silent(linked):
     for _ in range(3):
         with pytest.raises(Silent):
             link.read(1, "holding", 100, 1, SOON)
-    assert far.heard[2:] == [ASK_NAME, ASK_NAME]
+    assert (
+        far.heard[2:] == [ASK_NAME] * 4
+    )  # two repeats, and then one try for each read of a unit that is away
 
 
 def test_another_units_late_reply_is_passed_over(linked):
@@ -113,9 +138,7 @@ def test_tcp_reconnects_after_silence_and_drops_an_old_transaction(linked):
     link, far = linked(
         "tcp", script(None, hexed("0001 0000 0005 01 03 02 00EB 0002 0000 0005 01 03 02 0258"))
     )
-    with pytest.raises(Silent):
-        link.read(1, "holding", 100, 1, SOON)
-    assert link.read(1, "holding", 300, 1, AMPLE) == [600]
+    assert link.read(1, "holding", 100, 1, SOON) == [600]
     assert far.connections == 2
 
 
@@ -130,9 +153,8 @@ def test_a_server_that_goes_and_comes_back(linked, closing):
     link, far = linked("tcp", table.tcp)
     link.read(1, "holding", 0, 1, AMPLE)
     far.close()
-    for words in ("was lost", "cannot connect to 127.0.0.1"):
-        with pytest.raises(ModbusError, match=words):
-            link.read(1, "holding", 0, 1, AMPLE)
+    with pytest.raises(ModbusError, match=r"cannot connect to 127\.0\.0\.1"):
+        link.read(1, "holding", 0, 1, AMPLE)
     closing(Socket(table.tcp, port=far.port))
     assert link.read(1, "holding", 0, 1, AMPLE) == [5]
 
@@ -143,12 +165,10 @@ def test_an_unplugged_port_is_closed_and_then_found_under_its_stable_name(linked
     link.read(1, "holding", 0, 1, AMPLE)
     descriptor = link._client.socket.fileno()
     far.close()
-    with pytest.raises(ModbusError, match="was lost"):
+    with pytest.raises(ModbusError, match="no such port"):
         link.read(1, "holding", 0, 1, AMPLE)
     with pytest.raises(OSError, match="Bad file descriptor"):
         os.fstat(descriptor)
-    with pytest.raises(ModbusError, match="no such port"):
-        link.read(1, "holding", 0, 1, AMPLE)
     closing(Terminal(table.rtu, far.path))
     assert link.read(1, "holding", 0, 1, AMPLE) == [5]
 

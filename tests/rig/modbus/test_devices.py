@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from orchestrator.model.signals import OFF, Outputs, Reading
+from orchestrator.model.signals import OFF, Outputs
 from orchestrator.rig.protocols import DeviceError, Identity
 from tests.rig.drives import RATINGS, bulk, charge, discharge, firmware
 from tests.rig.wire import Table, oracle, watlow
@@ -43,7 +43,7 @@ def test_a_poll_of_the_cycler_is_one_block_read(bench_with, cycler):
     bench.apply(charge(5, 13.65))
     cycler.words |= {CURRENT: -1024, INPUTS: 1, STATUS: 4}
     cycler.requests.clear()
-    assert bench.read() == Reading(12.8, -50.0, 25.0, None, True, "cycler: it reports an internal fault")
+    assert bench.read()[:6] == (12.8, -50.0, 25.0, None, True, "cycler: it reports an internal fault")
     assert cycler.requests == ["03 00 00 00 12"]
 
 
@@ -320,7 +320,10 @@ def test_a_user_adds_a_chamber_with_one_file(bench_with, modbus_rig, tmp_path):
     assert bench.read().estop
     assert (bench.safe(), oven.words[21]) == ([], 0b1001)
     rig = modbus_rig(cycler=("oracle-200e", oracle()), oven=("oven.yaml", oven))
-    assert rig.backstops("a")["oven"] == "its watchdog, 10 s after the last poll"
+    assert rig.backstops("a")["oven"] == (
+        "nothing; it holds its last set-point until someone switches it off "
+        "(its `heartbeat` is written, but nothing verifies that a watchdog is armed)"
+    )
 
 
 def test_probe_writes_nothing_and_points_out_what_is_implausible(modbus_rig, cycler):
