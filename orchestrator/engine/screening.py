@@ -90,6 +90,7 @@ class Track:
             return value
         if self._score + len(held) >= ERRATIC_SCORE:
             self.fault = f"gives erratic readings, the last of them {value:.4g}"
+            self._score = ERRATIC_SCORE
             del held[: -WITNESSES - 1]
         return before
 
@@ -107,7 +108,7 @@ class Track:
         if value < LOST * before and before > 0:
             self._lost_from = self._lost_from or before
             self.fault = f"fell at once from {self._lost_from:.2f} V to {value:.2f} V"
-        elif value >= LOST * self._lost_from:
+        elif self._lost_from and value >= LOST * self._lost_from:
             self.forget_fault()
 
     def _recover(self, value: float, step: float) -> None:

@@ -7,6 +7,7 @@ Only valid results steer the run or enter a trend. The others are stored too, wi
 import math
 from typing import NamedTuple
 
+from orchestrator.engine.rules.sensors import BATTERY_RANGE_DEGC
 from orchestrator.engine.state import Progress, State
 from orchestrator.model.program import Battery, Phase, Step
 
@@ -74,7 +75,8 @@ def overran(phase: Phase, lasted_s: float) -> bool:
 
 def temperature_changed(step: Step, before_degc: float | None, after_degc: float | None) -> bool:
     """Over a pause in a step that measures something, as when another channel has had the chamber."""
-    if before_degc is None or after_degc is None:
+    low, high = BATTERY_RANGE_DEGC  # the pause may have been for a failed thermometer
+    if before_degc is None or after_degc is None or not low < before_degc < high:
         return False
     measures = step.measures_capacity or any(phase.record_s is not None for phase in step.phases)
     return measures and abs(after_degc - before_degc) > TEMPERATURE_CHANGE_K

@@ -1,0 +1,230 @@
+import math
+from random import Random
+
+import pytest
+
+from orchestrator.engine.screening import Screening
+from orchestrator.model.program import Drive
+from orchestrator.model.signals import OFF, Outputs, Reading, Sensor
+from tests.engine.driving import Driver
+from tests.support import campaign, compiled
+
+LIMITS = compiled(campaign("rest: 1 s")).limits  # 9.35 to 15.6 V
+LOAD = Outputs(Drive(-5.0, -5.0, cutoff_v=10.3), -5.0)
+USUAL = Reading(12.5, 0.0, 25.0, 25.0)
+CELL, LID = Sensor("cell1_v", "cell_voltage"), Sensor("lid_degc", "battery_temperature")
+SECOND = Sensor("charger_v", "voltage")
+DISCHARGE, CHARGE = "discharge: {current: 5 A}", "float_charge: {for: 100 h}"
+
+
+class Sieve:
+    def __init__(self, outputs=OFF, **usual):
+        self.screening, self.outputs, self.usual = Screening(0.1), outputs, USUAL._replace(**usual)
+        self.screening.set_limits(LIMITS)
+        self.feed("voltage_v", *[self.usual.voltage_v] * 10)
+
+    def feed(self, field, *values, dt=1.0):
+        screened = [self.one(dt, **{field: value}) for value in values]
+        return [getattr(each, field) for each in screened]
+
+    def one(self, dt=1.0, **given):
+        return self.screening.screen(self.usual._replace(**given), dt, self.outputs)
+
+    def switch(self, outputs):
+        self.outputs = outputs
+        self.screening.switched()
+        return self
+
+    @property
+    def wild(self):
+        return [(each.sensor, each.value) for each in self.screening.wild]
+
+
+WILD = [
+    ("voltage_v", 0.0),
+    ("voltage_v", 65.5),
+    ("voltage_v", 10.4),
+    ("current_a", 0.0),
+    ("current_a", -300.0),
+    ("battery_degc", -15.0),
+    ("battery_degc", 85.0),
+    ("chamber_degc", 850.0),
+]
+
+
+@pytest.mark.parametrize(("field", "value"), WILD)
+def test_one_wild_sample_is_replaced_and_recorded(field, value):
+    sieve = Sieve(LOAD, current_a=-5.0)
+    true = getattr(sieve.usual, field)
+    assert (sieve.feed(field, value), sieve.screening.doubtful, sieve.wild) == ([true], True, [])
+    assert (sieve.feed(field, true), sieve.screening.doubtful, sieve.wild) == (
+        [true],
+        False,
+        [(field, value)],
+    )
+
+
+@pytest.mark.parametrize(("field", "value"), [*WILD, ("voltage_v", math.nan), ("battery_degc", math.nan)])
+@pytest.mark.parametrize("step", [DISCHARGE, CHARGE, "rest: 1 h"])
+def test_one_wild_sample_changes_nothing_in_a_run(step, field, value):
+    clean = Driver(step).start().poll(21)
+    run = Driver(step).start().poll(10).poll(**{field: value}).poll(10)
+    assert (run.state.status, run.state.steps, run.state.guard) == ("running", 1, clean.state.guard)
+    for key in ("charge_ah", "discharge_ah", "discharge_wh", "flags"):
+        assert run.steps[1][key] == pytest.approx(clean.steps[1][key])
+    wild = field != "current_a" or value != run.outputs.current_a
+    assert [each.data["sensor"] for each in run.events if each.kind == "wild_sample"] == [field] * wild
+
+
+def test_two_wild_samples_in_a_row_are_passed_over_too():
+    sieve = Sieve()
+    assert sieve.feed("voltage_v", 0.0, 0.0, 12.5) == [12.5] * 3
+    assert sieve.feed("battery_degc", 85.0, -15.0, 85.0, 25.0) == [25.0] * 4
+    assert len(sieve.wild) == 5
+
+
+@pytest.mark.parametrize(
+    ("field", "value"), [("voltage_v", 16.0), ("battery_degc", 28.0), ("current_a", 0.2)]
+)
+def test_a_jump_that_stays_is_believed_at_its_third_reading(field, value):
+    sieve = Sieve()
+    before = getattr(USUAL, field)
+    assert sieve.feed(field, *[value] * 4) == [before, before, value, value]
+    assert (sieve.wild, sieve.screening.doubtful, sieve.screening.failed()) == ([], False, None)
+
+
+def test_a_held_reading_is_read_again_soon():
+    run = Driver("rest: 1 h").start().poll(5)
+    assert (run.machine.deadline_s() > 60, run.machine.horizon_s() > 0) == (True, True)
+    run.poll(battery_degc=85.0)
+    assert (run.machine.deadline_s(), run.machine.horizon_s()) == (0.5, 0)
+
+
+@pytest.mark.parametrize(
+    ("field", "values"),
+    [
+        ("voltage_v", [12.5 + 0.14 * each for each in range(40)]),
+        ("voltage_v", [12.5 - 0.01 * 3**each for each in range(7)]),
+        ("battery_degc", [25 + 2.0 * each for each in range(40)]),
+        ("current_a", [0.1 * 1.1**each for each in range(40)]),
+    ],
+)
+def test_a_gradual_change_is_believed_at_once(field, values):
+    assert Sieve().feed(field, *values) == values
+
+
+def test_more_may_change_in_a_longer_time():
+    assert Sieve().feed("battery_degc", 32.0, dt=120) == [32.0]
+    assert Sieve().feed("battery_degc", 34.0, dt=120) == [25.0]
+    assert Sieve().feed("voltage_v", 12.78, dt=120) == [12.78]
+    assert Sieve().feed("voltage_v", 12.82, dt=120) == [12.5]
+
+
+def test_a_steep_knee_needs_one_witness_and_is_seen_in_order():
+    assert Sieve(LOAD, current_a=-5.0).feed("voltage_v", 10.4, 9.0, 7.0) == [12.5, 10.4, 7.0]
+
+
+def test_what_a_switch_explains_is_believed_at_once_but_not_past_a_limit():
+    assert Sieve().switch(LOAD).one(voltage_v=10.0, current_a=-5.4)[:2] == (10.0, -5.4)
+    assert Sieve().switch(LOAD).one(voltage_v=9.3, current_a=-6.0)[:2] == (12.5, 0.0)
+    assert Sieve().switch(LOAD).one(voltage_v=15.7, current_a=3.0)[:2] == (12.5, 0.0)
+    assert Sieve(voltage_v=15.0).switch(LOAD).one(voltage_v=9.5).voltage_v == 15.0
+    assert Sieve(LOAD, current_a=-5.0).switch(OFF).one(voltage_v=14.0, current_a=0.0)[:2] == (14.0, 0.0)
+
+
+def test_a_switch_explains_nothing_after_a_few_seconds():
+    sieve = Sieve().switch(LOAD)
+    assert sieve.feed("voltage_v", 12.5, 12.5, 12.5, 11.5) == [12.5, 12.5, 12.5, 11.5]
+    assert sieve.one(voltage_v=10.5, current_a=-5.0)[:2] == (11.5, 0.0)
+
+
+def test_a_soft_start_explains_the_voltage_for_as_long_as_it_lasts():
+    sieve = Sieve().switch(LOAD)
+    for second in range(1, 10):
+        assert sieve.one(voltage_v=12.5 - second / 4, current_a=-second / 2)[:2] == (
+            12.5 - second / 4,
+            -second / 2,
+        )
+
+
+def test_a_cut_off_waits_for_a_believed_voltage_and_is_not_forgotten():
+    sieve = Sieve(LOAD, current_a=-5.0)
+    held = sieve.one(voltage_v=0.0, current_a=0.0, cut_off=True)
+    assert (held.voltage_v, held.current_a, held.cut_off) == (12.5, 0.0, False)
+    assert sieve.one(voltage_v=13.5, current_a=0.0).cut_off
+    assert not sieve.switch(OFF).one(voltage_v=13.5, current_a=0.0).cut_off
+
+
+@pytest.mark.parametrize("volts", [(12.5, 12.5), (65.5, 12.5, 12.5), (12.5, 0.0, 12.5)])
+def test_the_first_value_needs_a_witness_too(volts):
+    screening = Screening(0.1)
+    for value in volts:
+        assert not screening.known
+        screened = screening.screen(USUAL._replace(voltage_v=value), 1.0, OFF)
+    assert (screening.known, screened) == (True, USUAL)
+    assert [each.value for each in screening.wild] == [each for each in volts if each != 12.5]
+
+
+def test_nothing_is_known_of_a_sensor_until_it_has_a_witness():
+    first = Screening(0.1).screen(USUAL._replace(sensors={LID: 30.0}), 1.0, OFF)
+    assert math.isnan(first.voltage_v) and first[2:4] == (None, None) and not first.sensors
+
+
+def test_a_meter_that_is_away_is_not_a_wild_sample():
+    sieve = Sieve()
+    for _ in range(5):
+        sieve.screening.screen(Reading(math.nan, math.nan, 25.0), 1.0, OFF, partial=True)
+    assert (sieve.one(), sieve.wild) == (USUAL, [])
+
+
+def test_a_voltage_that_falls_to_nothing_is_a_fault_until_it_is_back():
+    sieve = Sieve()
+    sieve.feed("voltage_v", *[6.0] * 3, *[0.0] * 30)
+    assert sieve.screening.failed().fault == "fell at once from 12.50 V to 0.00 V"
+    sieve.feed("voltage_v", *[6.5] * 3)
+    assert sieve.screening.failed() is None
+    sieve.feed("voltage_v", *[3.5] * 3)
+    assert sieve.screening.failed() is None
+
+
+@pytest.mark.parametrize("values", [(0.0, 12.5), (0.0, 30.0)])
+def test_a_sensor_that_stays_implausible_has_failed_until_it_is_steady_again(values):
+    sieve = Sieve()
+    assert set(sieve.feed("voltage_v", *values * 4)) == {12.5} and sieve.screening.failed() is None
+    assert set(sieve.feed("voltage_v", *values * 10)) == {12.5}
+    assert "erratic" in sieve.screening.failed().fault
+    sieve.feed("voltage_v", *[12.5] * 15)
+    assert sieve.screening.failed() is not None
+    sieve.feed("voltage_v", *[12.5] * 10)
+    assert sieve.screening.failed() is None
+
+
+def test_rare_wild_samples_never_add_up_to_a_fault():
+    sieve = Sieve()
+    for _ in range(100):
+        sieve.feed("battery_degc", 85.0, *[25.0] * 5)
+        assert sieve.screening.failed() is None
+
+
+def test_a_meter_much_noisier_than_expected_is_learnt():
+    sieve, random = Sieve(), Random(0)
+    for _ in range(3000):
+        sieve.one(voltage_v=random.gauss(12.5, 0.15))
+        assert sieve.screening.failed() is None
+    assert len(sieve.wild) < 15
+
+
+def test_named_sensors_are_screened_like_the_main_ones():
+    usual = {CELL: 2.1, LID: 25.0, SECOND: 12.5}
+    sieve = Sieve(sensors=usual)
+    assert sieve.feed("sensors", {CELL: 0.0, LID: 85.0, SECOND: 65.5}, usual) == [usual, usual]
+    assert sieve.wild == [("cell1_v", 0.0), ("lid_degc", 85.0), ("charger_v", 65.5)]
+    assert sieve.switch(LOAD).one(sensors=usual | {CELL: 1.95}).sensors[CELL] == 1.95
+    assert sieve.one(sensors=usual | {CELL: 1.5}).sensors[CELL] == 1.95
+
+
+@pytest.mark.parametrize(("sensor", "fails"), [(CELL, True), (SECOND, False)])
+def test_a_loose_cell_tap_is_a_fault_but_an_idle_source_may_read_nothing(sensor, fails):
+    sieve = Sieve(sensors={sensor: 2.1})
+    sieve.feed("sensors", *[{sensor: 0.0}] * 3)
+    assert (sieve.screening.failed() is not None) == fails
