@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from statistics import median
 
 import numpy as np
 from numpy.typing import NDArray
 
 from orchestrator.model.excitation import Floats
 
-SMALLEST_LEG = 0.01  # of the largest; a smaller reversal is a pulse within a leg
+Directions = NDArray[np.int8]
+SMALLEST_REVERSAL = 0.01  # of the battery's size; a smaller one is a pulse within a half cycle
+MOST_JUDGED = 100_000  # rows; a longer log's levels are judged from a sample, which saves memory
+HELD_VOLTAGE = 0.002  # a voltage that moves by less than this share is being held
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,142 +43,189 @@ class HalfCycle:
 
 def rest_current(log: Log) -> float:
     """The current up to which the battery is resting: 3 % of the current that moves the slowest tenth of
-    the charge. That is above a sensor's offset."""
-    size = np.abs(log.current_a)
-    moved = np.minimum(size[:-1], size[1:]) * np.diff(log.time_s)
-    order = np.argsort(size[1:])
+    the charge, or more if the ammeter shows an offset above that."""
+    stride = 1 + len(log.time_s) // MOST_JUDGED
+    before, after = np.s_[:-1:stride], np.s_[1::stride]
+    size = np.abs(log.current_a[after])
+    moved = np.minimum(np.abs(log.current_a[before]), size) * (log.time_s[after] - log.time_s[before])
+    order = np.argsort(size)
     total = moved[order].cumsum()
-    return 0.03 * float(size[1:][order][np.searchsorted(total, total[-1] / 10)])
+    slow_a, working_a = size[order][np.searchsorted(total, [0.1 * total[-1], 0.9 * total[-1]])]
+    return float(max(0.03 * slow_a, 1.5 * _offset(log.voltage_v[after], log.current_a[after], working_a)))
 
 
-def directions(log: Log, rest_a: float | None = None) -> Floats:
+def _offset(voltage_v: Floats, current_a: Floats, working_a: float) -> float:
+    """The largest small, steady current against which the voltage moved. A true one would have driven it."""
+    small = np.sign(current_a) * (np.abs(current_a) < 0.02 * working_a)
+    bounds = np.flatnonzero(np.diff(small, prepend=0, append=0))
+    first, last = bounds[:-1], bounds[1:] - 1
+    middle, span_v = (first + last) // 2, np.ptp(voltage_v)
+    # The later half must go the wrong way too: a battery recovers for a while when a heavy load is eased.
+    against = (voltage_v[first] - voltage_v[last]) * small[first] > 0.005 * span_v
+    against &= ((voltage_v[middle] - voltage_v[last]) * small[first] >= 0) & (last - first >= 5)
+    stretches = (np.abs(current_a[a : b + 1]) for a, b in zip(first[against], last[against], strict=True))
+    return max((float(np.median(stretch)) for stretch in stretches), default=0.0)
+
+
+def directions(log: Log, rest_a: float | None = None) -> Directions:
     """1 for each row on charge, -1 on discharge and 0 at rest. Unless `rest_a` is given, the tail of a
     constant-voltage step counts for as long as it falls smoothly, down to a fifth of the rest current."""
-    size, sign = np.abs(log.current_a), np.sign(log.current_a)
-    if rest_a is not None:
-        return np.asarray(sign * (size > rest_a))
-    rest_a = rest_current(log)
-    smooth = np.append(False, (sign[1:] == sign[:-1]) & (size[1:] > size[:-1] / 2)) & (size > rest_a / 5)
-    deciding = np.maximum.accumulate(np.arange(len(size)) * ((size > rest_a) | ~smooth))
-    return np.asarray(sign * (size[deciding] > rest_a))
+    current = log.current_a
+    level_a = rest_current(log) if rest_a is None else rest_a
+    direction = (current > level_a).astype(np.int8) - (current < -level_a)
+    if rest_a is None:
+        weak = (direction == 0) & (np.abs(current) > level_a / 5)
+        weak[0] = False
+        weak[1:] &= ((current[1:] > 0) == (current[:-1] > 0)) & (
+            np.abs(current[1:]) > np.abs(current[:-1]) / 2
+        )
+        starts, ends = np.flatnonzero(np.diff(weak, prepend=False, append=False)).reshape(-1, 2).T
+        direction[weak] = np.repeat(direction[starts - 1], ends - starts)
+    return direction
 
 
-def gaps(log: Log, direction: Floats) -> NDArray[np.intp]:
-    """The rows after which the log falls silent while current flows."""
+def gaps(log: Log, direction: Directions) -> NDArray[np.intp]:
+    """The rows after which the log falls silent while current flows. Loggers that record on a change of
+    voltage are slow during a constant-voltage tail, and that is no gap."""
     step = np.diff(log.time_s)
     flowing = direction[:-1] * direction[1:] != 0
     if not flowing.any():
         return np.flatnonzero(flowing)
-    usual = np.quantile(step[flowing], 0.95, method="lower")
-    return np.flatnonzero(flowing & (step > max(20 * usual, 60)))
+    usual = np.quantile(step[flowing], 0.95, method="lower", overwrite_input=True)
+    silent = np.flatnonzero(flowing & (step > max(20 * usual, 60)))
+    starts = _run_starts(direction)
+    peak_a = np.maximum(
+        np.maximum.reduceat(log.current_a, starts), -np.minimum.reduceat(log.current_a, starts)
+    )
+    tapered = np.abs(log.current_a[silent + 1]) < 0.9 * peak_a[np.searchsorted(starts, silent, "right") - 1]
+    held = np.abs(log.voltage_v[silent + 1] - log.voltage_v[silent]) < HELD_VOLTAGE * log.voltage_v[silent]
+    return silent[~(tapered & held)]
 
 
-def legs(log: Log, rest_a: float | None = None) -> list[HalfCycle]:
+def half_cycles(log: Log, rest_a: float | None = None) -> list[HalfCycle]:
     """Every charge and discharge, in time order, by the trapezoid rule.
 
-    A gap is bridged if the voltage carried on the way the current drives it; otherwise it ends the leg.
+    A gap is bridged if the voltage carried on the way the current drives it. Otherwise it is an end.
     """
     direction = directions(log, rest_a)
     silent = gaps(log, direction)
-    breaks = silent[np.diff(log.voltage_v)[silent] * direction[silent] < 0]
+    breaks = silent[(log.voltage_v[silent + 1] - log.voltage_v[silent]) * direction[silent] < 0]
     seconds = _seconds_per_row(log.time_s, direction, breaks)
-    moved = np.concatenate([[0], np.cumsum(seconds * log.current_a)]) / 3600
-    flowing = np.flatnonzero(direction)
-    pieces = np.split(flowing, np.searchsorted(flowing, breaks, side="right"))
+    # The log is cut into runs of rows that have one direction, and into pieces at the breaks.
+    starts = np.union1d(_run_starts(direction), breaks + 1)
+    ends, moved = np.append(starts[1:], len(seconds)), np.add.reduceat(seconds * log.current_a, starts)
+    flowing = direction[starts] != 0
+    starts, ends, moved = starts[flowing], ends[flowing], moved[flowing]
+    pieces = [
+        runs for runs in np.split(np.arange(len(starts)), np.searchsorted(starts, breaks + 1)) if len(runs)
+    ]
+    levels = [np.append(0, moved[runs].cumsum()) for runs in pieces]
     # The deepest net discharge is the battery's size. Net charge is not: overcharge adds up over the cycles.
-    depths = [np.maximum.accumulate(moved[rows]) - moved[rows] for rows in pieces]
-    runs = np.flatnonzero(np.diff(direction, prepend=np.nan, append=np.nan))
-    size = np.concatenate([*depths, np.abs(np.diff(moved[runs]))]).max()
-    spans = [span for rows in pieces for span in _swings(moved, direction, rows, SMALLEST_LEG * size)]
-    return [_leg(log, seconds, start + np.flatnonzero(direction[start:end])) for start, end in spans]
+    depths = [(np.maximum.accumulate(level) - level).max() for level in levels]
+    least = SMALLEST_REVERSAL * max([*depths, np.abs(moved).max(initial=0)])
+    return [
+        _half_cycle(log, seconds, direction, slice(starts[runs[first]], ends[runs[end - 1]]))
+        for runs, level in zip(pieces, levels, strict=True)
+        for first, end in pairwise(_turning_points(level.tolist(), least))
+    ]
 
 
-def _seconds_per_row(time_s: Floats, direction: Floats, breaks: NDArray[np.intp]) -> Floats:
+legs = half_cycles
+
+
+def _run_starts(direction: Directions) -> NDArray[np.intp]:
+    return np.append(0, np.flatnonzero(direction[1:] != direction[:-1]) + 1)
+
+
+def _seconds_per_row(time_s: Floats, direction: Directions, breaks: NDArray[np.intp]) -> Floats:
     """Trapezoid weights. Loggers slow down at rest, so a switch is taken to be no further from the nearest
     row under current than half the spacing of the rows there."""
-    step = np.diff(time_s)
-    step[breaks] = 0
-    before, after = np.append(0, step), np.append(step, 0)
-    switch = np.diff(direction) != 0
-    inward = np.where(np.append(False, switch), np.minimum(before, after), before)
-    outward = np.where(np.append(switch, False), np.minimum(before, after), after)
-    return np.asarray((inward + outward) / 2 * np.abs(direction))
+    step = np.zeros(len(time_s) + 1)  # step[k] comes before row k, and step[k + 1] after it
+    np.subtract(time_s[1:], time_s[:-1], out=step[1:-1])
+    step[breaks + 1] = 0
+    seconds = step[:-1] + step[1:]
+    first = _run_starts(direction)[1:]
+    seconds[first] -= (step[first] - step[first + 1]).clip(0)
+    seconds[first - 1] -= (step[first] - step[first - 1]).clip(0)
+    seconds /= 2
+    seconds[direction == 0] = 0
+    return seconds
 
 
-def _swings(moved: Floats, direction: Floats, rows: NDArray[np.intp], least: float) -> list[tuple[int, int]]:
-    """Ranges of rows between the turning points of the charge moved, ignoring turns up to `least`."""
-    if not len(rows):
-        return []
-    reversals = rows[1:][np.diff(direction[rows]) != 0]
-    low = high = int(rows[0])
+def _turning_points(level: list[float], least: float) -> list[int]:
+    """Where `level` turns, and its last extreme. Turns of up to `least` are ignored."""
+    low = high = 0
     turns: list[int] = []
     rising = None
-    for row in [*reversals.tolist(), int(rows[-1]) + 1]:
-        low = row if moved[row] < moved[low] else low
-        high = row if moved[row] > moved[high] else high
-        if rising is not True and moved[row] - moved[low] > least:
+    for k, value in enumerate(level):
+        low = k if value < level[low] else low
+        high = k if value > level[high] else high
+        if rising is not True and value - level[low] > least:
             turns.append(low)
-            rising, high = True, row
-        elif rising is not False and moved[high] - moved[row] > least:
+            rising, high = True, k
+        elif rising is not False and level[high] - value > least:
             turns.append(high)
-            rising, low = False, row
-    return list(pairwise([*turns, high if rising else low]))
+            rising, low = False, k
+    return [*turns, high if rising else low]
 
 
-def _without_offset(rows: NDArray[np.intp], log: Log, seconds: Floats) -> NDArray[np.intp]:
-    """Without the last rows, if the current drops to a fifth at once and they hardly count. That is a
-    sensor's offset, whereas the tail of a constant-voltage step falls smoothly."""
-    size = np.abs(log.current_a[rows])
-    moved = np.cumsum(size * seconds[rows])
+def _rows_before_offset(current_a: Floats, seconds: Floats) -> int:
+    """How many rows to keep. The last ones go if the current drops to a fifth at once and they hardly count.
+    That is an ammeter's offset, whereas the tail of a constant-voltage step falls smoothly."""
+    moved = current_a * seconds
+    np.cumsum(np.abs(moved, out=moved), out=moved)
+    start = int(np.searchsorted(moved, 0.997 * moved[-1], "right"))
+    rows = start + np.flatnonzero(seconds[start:])
+    size = np.abs(current_a[rows])
     highest_later = np.maximum.accumulate(size[::-1])[::-1]
-    ends = np.flatnonzero((highest_later[1:] < size[:-1] / 5) & (moved[:-1] > 0.997 * moved[-1]))
-    return rows[: ends[0] + 1] if len(ends) else rows
+    drops = np.flatnonzero(highest_later[1:] < size[:-1] / 5)
+    return int(rows[drops[0]]) + 1 if len(drops) else len(current_a)
 
 
-def _leg(log: Log, seconds: Floats, rows: NDArray[np.intp]) -> HalfCycle:
-    rows = _without_offset(_without_offset(rows, log, seconds)[::-1], log, seconds)[::-1]
-    moved = seconds[rows] * log.current_a[rows]
+def _half_cycle(log: Log, seconds: Floats, direction: Directions, rows: slice) -> HalfCycle:
+    rows = slice(rows.start, rows.start + _rows_before_offset(log.current_a[rows], seconds[rows]))
+    rows = slice(rows.stop - _rows_before_offset(log.current_a[rows][::-1], seconds[rows][::-1]), rows.stop)
+    moved, voltage, flowing = seconds[rows] * log.current_a[rows], log.voltage_v[rows], direction[rows] != 0
     charge, duration = float(moved.sum()), float(seconds[rows].sum())
     return HalfCycle(
         charging=charge > 0,
-        start_s=float(log.time_s[rows[0]]),
-        end_s=float(log.time_s[rows[-1]]),
+        start_s=float(log.time_s[rows.start]),
+        end_s=float(log.time_s[rows.stop - 1]),
         duration_s=duration,
         capacity_ah=abs(charge) / 3600,
-        energy_wh=abs(float(moved @ log.voltage_v[rows])) / 3600,
+        energy_wh=abs(float(moved @ voltage)) / 3600,
         mean_current_a=abs(charge) / duration,
-        lowest_v=float(log.voltage_v[rows].min()),
-        highest_v=float(log.voltage_v[rows].max()),
+        lowest_v=float(voltage.min(where=flowing, initial=voltage[0])),
+        highest_v=float(voltage.max(where=flowing, initial=voltage[0])),
     )
 
 
 def full_discharges(found: Sequence[HalfCycle], margin: float) -> list[HalfCycle]:
-    """The discharges that came within `margin` (a fraction) of the usual end voltage. Only those compare."""
-    discharges = [leg for leg in found if not leg.charging]
-    ends = sorted(leg.lowest_v for leg in discharges)
-    return [leg for leg in discharges if leg.lowest_v <= (1 + margin) * ends[len(ends) // 10]]
+    """The discharges that began full, and came within `margin` (a fraction) of the usual end voltage."""
+    discharges = _begun_full(found)
+    ends = sorted(each.lowest_v for each in discharges)
+    return [each for each in discharges if each.lowest_v <= (1 + margin) * ends[len(ends) // 10]]
 
 
-def positive_charges(voltage_v: Floats, current_a: Floats) -> bool | None:
-    """Whether positive current charges, judging by the voltage; None if the log does not show it.
-
-    Two things tell: the voltage steps with the current, and it climbs while a charge lasts.
-    """
-    peak, span = np.abs(current_a).max(), np.ptp(voltage_v)
-    if peak == 0 or span == 0:
-        return None
-    current, voltage = current_a / peak, voltage_v / span
-    held = np.where(np.abs(np.diff(current)) < 0.1, (current[:-1] + current[1:]) / 2, 0)
-    climb = float(held @ np.diff(voltage))
-    noise = np.median(np.abs(np.diff(voltage)))
-    votes = {climb > 0} if abs(climb) > np.clip(6 * noise, 0.1, 0.9) else set()
-    for lag in (4**k for k in range(12) if 4**k < len(current) / 2):  # a smooth waveform steps over many rows
-        di, dv = current[lag:] - current[:-lag], voltage[lag:] - voltage[:-lag]
-        di, dv = di[np.abs(di) > 0.25], dv[np.abs(di) > 0.25]
-        if dv @ dv > 0.02**2 * len(dv) and abs(di @ dv) > 0.4 * np.sqrt((di @ di) * (dv @ dv)):
-            votes.add(bool(di @ dv > 0))
-            break
-    return votes.pop() if len(votes) == 1 else None
+def _begun_full(found: Sequence[HalfCycle]) -> list[HalfCycle]:
+    """A discharge began full if the charge before it reached the usual voltage. If the log does not show that
+    charge, the discharge must start as high as the others do, and the next charge must not far exceed it."""
+    top_v = median([each.highest_v for each in found if each.charging] or [0])
+    neighbours = list(zip([None, *found], found, [*found[1:], None], strict=False))
+    after_charge = {each: before for before, each, _ in neighbours if before and before.charging}
+    full = {
+        each
+        for each, charge in after_charge.items()
+        if not each.charging and charge.highest_v >= 0.98 * top_v
+    }
+    start_v = min((each.highest_v for each in full), default=0)
+    comparable = bool(full)
+    for _, each, after in neighbours:
+        refilled_ah = after.capacity_ah if after and after.charging else 0
+        like_others = each.highest_v >= 0.97 * start_v and refilled_ah <= 1.3 * each.capacity_ah
+        if not each.charging and each not in after_charge and (like_others or not comparable):
+            full.add(each)
+    return [each for each in found if each in full]
 
 
 def peukert(currents_a: Sequence[float] | Floats, capacities_ah: Sequence[float] | Floats) -> float | None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter1d
 
-from orchestrator.analysis.capacity import Log, legs
+from orchestrator.analysis.capacity import Log, half_cycles
 from orchestrator.model.excitation import Floats
 
 POINTS = 200  # in each curve
@@ -36,13 +36,13 @@ def curves_by_cycle(log: Log, rest_a: float | None = None) -> list[tuple[int, Di
     """The curves of a whole log in time order. Charges and discharges are each numbered from 1."""
     found = []
     counts = {True: 0, False: 0}
-    for leg in legs(log, rest_a):
-        counts[leg.charging] += 1
+    for half in half_cycles(log, rest_a):
+        counts[half.charging] += 1
         rows = slice(
-            np.searchsorted(log.time_s, leg.start_s), np.searchsorted(log.time_s, leg.end_s, side="right")
+            np.searchsorted(log.time_s, half.start_s), np.searchsorted(log.time_s, half.end_s, side="right")
         )
         if curves := differential_curves(Log(log.time_s[rows], log.voltage_v[rows], log.current_a[rows])):
-            found.append((counts[leg.charging], curves))
+            found.append((counts[half.charging], curves))
     return found
 
 

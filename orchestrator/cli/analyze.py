@@ -18,7 +18,7 @@ class Positive(StrEnum):
     discharge = "discharge"
 
 
-File = Annotated[Path, Argument(help="A text table: CSV, TSV, .tvi, BDF or an instrument's export.")]
+File = Annotated[Path, Argument(help="A table: CSV, TSV, .xlsx, .tvi, BDF or an instrument's export.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Sign = Annotated[
     Positive | None,
@@ -31,6 +31,10 @@ Columns = Annotated[
 Units = Annotated[
     list[str] | None,
     Option(metavar="QUANTITY=UNIT", help="A column's unit: current=mA. A minus negates it: imag=-ohm."),
+]
+Sheets = Annotated[
+    list[str] | None,
+    Option(metavar="NAME", help="The sheet of a workbook. Repeat it to join several. Default: found."),
 ]
 
 
@@ -47,13 +51,14 @@ def capacity(
     ] = None,
     column: Columns = None,
     unit: Units = None,
+    sheet: Sheets = None,
     as_json: Json = False,
 ) -> None:
     """Ah and Wh of each charge and discharge in a log of time, voltage and current."""
     from orchestrator.importers.answers import capacity as answers
     from orchestrator.importers.answers import flags
 
-    show(answers.capacity(file, flags.hints(column, unit, positive), rest_current), as_json)
+    show(answers.capacity(file, flags.hints(column, unit, positive, sheet), rest_current), as_json)
 
 
 @app.command()
@@ -63,12 +68,13 @@ def resistance(
     positive: Sign = None,
     column: Columns = None,
     unit: Units = None,
+    sheet: Sheets = None,
     as_json: Json = False,
 ) -> None:
     """DC resistance at every step in the current of a log."""
     from orchestrator.importers.answers import cycle_curves, flags
 
-    show(cycle_curves.resistance(file, flags.hints(column, unit, positive), after), as_json)
+    show(cycle_curves.resistance(file, flags.hints(column, unit, positive, sheet), after), as_json)
 
 
 @app.command()
@@ -80,12 +86,13 @@ def curves(
     positive: Sign = None,
     column: Columns = None,
     unit: Units = None,
+    sheet: Sheets = None,
     as_json: Json = False,
 ) -> None:
     """dQ/dV and dV/dQ of each constant-current charge and discharge in a log."""
     from orchestrator.importers.answers import cycle_curves, flags
 
-    show(cycle_curves.curves(file, flags.hints(column, unit, positive), cycle), as_json)
+    show(cycle_curves.curves(file, flags.hints(column, unit, positive, sheet), cycle), as_json)
 
 
 @app.command()
@@ -97,10 +104,11 @@ def fade(
     positive: Sign = None,
     column: Columns = None,
     unit: Units = None,
+    sheet: Sheets = None,
     as_json: Json = False,
 ) -> None:
     """End of life, observed or forecast, and the knee, from capacity by cycle or from a cycling log."""
     from orchestrator.importers.answers import fade as answers
     from orchestrator.importers.answers import flags
 
-    show(answers.fade(file, flags.hints(column, unit, positive), end_of_life), as_json)
+    show(answers.fade(file, flags.hints(column, unit, positive, sheet), end_of_life), as_json)

@@ -10,14 +10,21 @@ import numpy as np
 from orchestrator.importers.columns import plain
 from orchestrator.model.excitation import Floats
 
+Parser = Callable[[Sequence[str]], Floats]
 _BLANKS = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([. ']\d{3})+(,\d*)?"),
 }
+# A cycler's words for what it is doing, in the order in which they are tried.
+_STATES = {
+    -1.0: re.compile(r"dch|disch|dsch|dsg|entlad|d[eé]charg|放电|^(d|dis|rated|c[cvpr]d)$|^d[-_ ]|[-_ ]d$"),
+    1.0: re.compile(r"chg|chrg|charg|laden|充电|^(c|cha|ratec|c[cvp]c)$|^c[-_ ]|[-_ ]c$"),
+    0.0: re.compile(r"^(r|pau|pause|rest|wait|idle|oc[vp]?|open.?circuit|relax|standby|搁置|静置)(ing)?$"),
+}
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
-_CLOCK = r"(\d{1,9}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?"
-_DURATION = re.compile(r"(?:(\d{1,6})(?: ?d(?:ays?)?,? *|[ .-]))?(\d{1,9}):(\d\d):(\d\d(?:[.,]\d+)?)")
+_CLOCK = r"(\d{1,9}):(\d\d?)(?::(\d\d?(?:[.,]\d+)?))?"
+_DURATION = re.compile(r"(?:(\d{1,6})(?: ?d(?:ays?)?,? *|[ .-]))?(\d{1,9}):(\d\d?):(\d\d?(?:[.,]\d+)?)")
 _STAMP = re.compile(rf"(\d{{1,4}})[-/.](\d\d?)[-/.](\d{{1,4}}),?[ T]+{_CLOCK} *([AP]M)?", re.IGNORECASE)
 
 
@@ -72,10 +79,16 @@ def is_clock(cells: Sequence[str]) -> bool:
     return sum(":" in cell for cell in cells) > sum(not is_blank(cell) for cell in cells) / 2
 
 
-def clock_reader(cells: Sequence[str], order: str | None) -> Callable[[Sequence[str]], Floats] | None:
+def is_local_date(cell: str) -> bool:
+    """Whether a stamp begins with its day or its month, and not with its year."""
+    match = _STAMP.fullmatch(_bare(cell))
+    return match is not None and len(match[1]) < 4
+
+
+def clock_reader(cells: Sequence[str], order: str | None) -> Parser | None:
     """What turns these stamps or durations into seconds; None if day and month cannot be told apart."""
 
-    def reader(day_first: bool) -> Callable[[Sequence[str]], Floats]:
+    def reader(day_first: bool) -> Parser:
         return lambda cells: np.array([_moment(cell, day_first) for cell in cells])
 
     if order in ("dmy", "mdy"):
@@ -119,9 +132,16 @@ def _local_moment(cell: str, day_first: bool) -> float:
         return math.nan
 
 
+def numbered(names: dict[str, int], cells: Sequence[str]) -> Floats:
+    """Each cell's place among `names`, to which a name is added when it first appears."""
+    return np.array([names.setdefault(cell.strip(), len(names)) for cell in cells], float)
+
+
 def states(cells: Sequence[str]) -> Floats:
-    """A cycler's word for what it is doing: -1 for a discharge, 1 for a charge, else 0."""
-    words = {cell: cell.strip().lower() for cell in set(cells)}
-    discharges = {cell for cell, word in words.items() if re.search("^d$|dch|disch", word)}
-    charges = {cell for cell, word in words.items() if re.search("^c$|chg|charg", word)}
-    return np.array([-1.0 if cell in discharges else float(cell in charges) for cell in cells])
+    """-1 for a cycler's word for discharge, 1 for charge, 0 for rest, and NaN for any other."""
+    meanings = {cell: _state(_bare(cell).lower()) for cell in set(cells)}
+    return np.array([meanings[cell] for cell in cells])
+
+
+def _state(word: str) -> float:
+    return next((state for state, pattern in _STATES.items() if pattern.search(word)), math.nan)

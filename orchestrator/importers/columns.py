@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from dataclasses import dataclass
+from functools import lru_cache
 
 
 @dataclass(frozen=True)
@@ -19,10 +20,13 @@ def _prefixed(*spellings: str, prefixes: str) -> dict[str, float]:
 
 
 _OHMS = _prefixed("ohm", "ohms", "Ω", prefixes="m milli u μ k M")
+_AMPERE_HOURS = _prefixed("Ah", "A.h", "A·h", "Ahr", prefixes="m u μ")
+_CLOCKS = "timestamp datetime dateandtime unixtime dpttime absolutetime realtime systemtime systime date"
+_STEP_TIME = re.compile("step|relative|segment", re.IGNORECASE)
 QUANTITIES = {
     "time": Quantity(
-        "elapsed elapsedtime testtime totaltime test time t seconds secs hours minutes"
-        " timestamp datetime unixtime dpttime date",
+        "elapsed elapsedtime testtime totaltime cumulativetime runtime progtime programtime test time t"
+        f" seconds secs hours minutes {_CLOCKS}",
         "time|elapsed",
         _prefixed("s", "sec", "secs", "second", "seconds", prefixes="m milli u μ")
         | dict.fromkeys(["min", "mins", "minute", "minutes"], 60.0)
@@ -30,12 +34,13 @@ QUANTITIES = {
         | dict.fromkeys(["d", "day", "days"], 86400.0),
     ),
     "voltage": Quantity(
-        "voltage volts volt batteryvoltage cellvoltage voltagemeasured ecell ewe vf v u vbat vbatt potential",
+        "voltage volts volt batteryvoltage cellvoltage voltagemeasured ecell ewe vf v u"
+        " vbat vbatt vol potential",
         "volt",
         _prefixed("V", "volt", "volts", prefixes="m milli u μ"),
     ),
     "current": Quantity(
-        "current amps batterycurrent cellcurrent currentmeasured i im ibat ibatt",
+        "current amps batterycurrent cellcurrent currentmeasured cur curr i im ibat ibatt",
         "current",
         _prefixed("A", "amp", "amps", "ampere", "amperes", prefixes="m milli u μ k"),
     ),
@@ -45,7 +50,9 @@ QUANTITIES = {
         "temp",
         dict.fromkeys(["degC", "°C", "C", "celsius", "K", "kelvin", "degF", "°F", "F"], 1.0),
     ),
-    "state": Quantity("state md status steptype", "", {}),
+    "state": Quantity("state md status steptype mode stepname stepstate workmode command", "", {}),
+    "cell": Quantity("cell battery cellid batteryid cellname serial seriesidx", "", {}),
+    "clock": Quantity(_CLOCKS, "", {}),
     "frequency": Quantity("frequency freq f", "freq", _prefixed("Hz", "hertz", prefixes="m u μ k M")),
     "real": Quantity("real zreal realz rez zre re z' z'a zr realimpedance", "real", _OHMS),
     "imag": Quantity("imag zimag imagz imz zim im z'' z''b zi imaginary imaginaryimpedance", "imag", _OHMS),
@@ -62,9 +69,21 @@ QUANTITIES = {
     "cycle": Quantity("cycle cycles cyclenumber cycleindex cyclecount cycleno cyc n group", "cycle", {}),
     "capacity": Quantity(
         "dischargecapacity dischargingcapacity cycledischargingcapacity capacity"
-        " discharge qdischarge qd q cap",
+        " discharge qdischarge dchgcap qd q cap",
         "capacity",
-        _prefixed("Ah", "A.h", "A·h", "Ahr", prefixes="m u μ"),
+        _AMPERE_HOURS,
+    ),
+    # An instrument's own count of charge: one column for both directions, or one for each.
+    "counter": Quantity("amphr capacity cap ah ahaccu ahstep netcapacity qqo", "", _AMPERE_HOURS),
+    "charge_counter": Quantity(
+        "chargecapacity chargingcapacity stepchargingcapacity chgcap capacitancechg qcharge",
+        "",
+        _AMPERE_HOURS,
+    ),
+    "discharge_counter": Quantity(
+        "dischargecapacity dischargingcapacity stepdischargingcapacity dchgcap capacitancedchg qdischarge",
+        "",
+        _AMPERE_HOURS,
     ),
 }
 _ZERO_DEGC = {"k": (1.0, -273.15), "kelvin": (1.0, -273.15)} | dict.fromkeys(
@@ -123,6 +142,7 @@ def _is_unit(quantity: str, word: str) -> bool:
     return word.casefold() in map(str.casefold, QUANTITIES[quantity].units)
 
 
+@lru_cache(4096)
 def recognise(quantity: str, heading: str) -> Heading | None:
     """How well a heading names the quantity: by a known name, by a word in it, or by its unit alone."""
     if len(heading) > LONGEST_HEADING:
@@ -135,6 +155,8 @@ def recognise(quantity: str, heading: str) -> Heading | None:
         name, unit = heading, ""
     if _key(name) in names:
         return Heading(names.index(_key(name)), unit, bool(negated))
+    if quantity == "time" and _STEP_TIME.search(name) and "time" in name.casefold():
+        return Heading(103, unit, bool(negated))  # it restarts at each step, so any other time is better
     if known.words and re.search(known.words, name, re.IGNORECASE):
         return Heading(100 if _is_unit(quantity, unit) else 101, unit, bool(negated))
     if quantity in ("time", "voltage", "current", "frequency") and _is_unit(quantity, unit):

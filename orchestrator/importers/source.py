@@ -1,6 +1,6 @@
 """What the user says about a file, the table that was read from it, and the account of how."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -18,6 +18,7 @@ class Hints:
     columns: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     positive: str | None = None  # "charge" or "discharge"
+    sheets: Sequence[str] = ()  # of a workbook, to be read one after another
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,13 @@ class SourceFile:
     def refusal(self, message: str, line: int = 0) -> BadInput:
         return BadInput(Problem(self.file, int(line), message))
 
+    def settle_unit(self, quantity: str, unit: str, evidence: str) -> None:
+        """Replace an assumed unit by the one that `evidence` shows."""
+        self.assumed_units.remove(quantity)
+        if unit != self.units[quantity]:
+            self.notes.append(f"The {quantity} has no unit, and {evidence} shows that it is in {unit}.")
+        self.units[quantity] = unit
+
     @contextmanager
     def blamed(self) -> Iterator[None]:
         """Adds the file's name to a refusal by the analysis, which knows no files."""
@@ -56,26 +64,49 @@ class SourceFile:
 @dataclass
 class ParsedTable:
     source: SourceFile
-    lines: NDArray[np.intp]
+    lines: NDArray[np.intc]
     values: dict[str, Floats]
     guessed: bool  # nothing names the columns, so they were taken in their usual order
+    cell_names: dict[str, int] = field(default_factory=dict)  # and the number of each in values["cell"]
 
-    def doubt_order(self, implausible: bool) -> None:
+    def check_guessed_order(self, implausible: bool) -> None:
         if self.guessed and implausible:
             flags = " ".join(f"--column {quantity}=NUMBER" for quantity in self.values)
             raise self.source.refusal(
                 f"there is no header, and the columns do not look like {', '.join(self.values)}; give {flags}"
             )
 
-    def take(self, rows: NDArray[np.intp]) -> None:
+    def take(self, rows: NDArray[np.intp] | NDArray[np.bool_]) -> None:
         self.lines = self.lines[rows]
-        self.values = {quantity: column[rows] for quantity, column in self.values.items()}
-        self.source.rows = len(rows)
+        for quantity in self.values:  # one at a time, so that a long log is never held twice
+            self.values[quantity] = self.values[quantity][rows]
+        self.source.rows = len(self.lines)
 
     def drop(self, rows: NDArray[np.bool_], reason: str) -> None:
         if rows.any():
             self.source.dropped.append(Dropped(reason, int(rows.sum()), int(self.lines[rows].min())))
-            self.take(np.flatnonzero(~rows))
+            self.take(~rows)
+
+    def drop_repeats(self, quantities: Sequence[str]) -> None:
+        """Drop each row that equals an earlier one in all these quantities."""
+        order = np.lexsort([self.values[quantity] for quantity in quantities])
+        same = np.ones(len(order) - 1, bool)
+        for quantity in quantities:
+            column = self.values[quantity][order]
+            same &= column[1:] == column[:-1]
+        repeated = np.zeros(len(order), bool)
+        repeated[order[1:][same]] = True
+        self.drop(repeated, "the same as an earlier row")
+
+    def forget(self, quantity: str) -> None:
+        """Leave a column that turned out to be of no use out of the account."""
+        for record in (self.values, self.source.columns, self.source.units):
+            record.pop(quantity, None)
+        self.source.assumed_units = [each for each in self.source.assumed_units if each != quantity]
+
+    def where(self, rows: NDArray[np.intp]) -> str:
+        often = f"{len(rows)} times, first " * (len(rows) > 1)
+        return f"{often}at line {self.lines[rows[0]]}"
 
     def require(self, fewest: int) -> None:
         if len(self.lines) < fewest:

@@ -18,7 +18,7 @@ def read_spectrum(
     """Rising frequencies and their impedances. Of several spectra in a file, `number` picks one, from 1."""
     table = read_table(path, FORMS, ["sweep"], hints)
     source = table.source
-    table.doubt_order(".tvi" in path.name.lower() or bool((table.values["frequency"] <= 0).sum() > 1))
+    table.check_guessed_order(".tvi" in path.name.lower() or bool((table.values["frequency"] <= 0).sum() > 1))
     table.drop(table.values["frequency"] <= 0, "the frequency is not above zero")
     table.require(3)
     sweeps = _sweeps(table)

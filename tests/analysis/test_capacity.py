@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from orchestrator.analysis.capacity import Log, full_discharges, legs, peukert, positive_charges
+from orchestrator.analysis.capacity import Log, full_discharges, half_cycles, peukert
+from orchestrator.importers.direction import positive_charges
 
 
 def log_of(*steps, period=10.0):
@@ -13,11 +14,11 @@ def log_of(*steps, period=10.0):
 
 
 def amounts(log, **options):
-    return [leg.capacity_ah * (1 if leg.charging else -1) for leg in legs(log, **options)]
+    return [leg.capacity_ah * (1 if leg.charging else -1) for leg in half_cycles(log, **options)]
 
 
 def test_a_leg_has_its_charge_energy_duration_and_current():
-    discharge, charge = legs(log_of((0, 600), (-2, 3600), (0, 600), (1, 7200), (0, 600)))
+    discharge, charge = half_cycles(log_of((0, 600), (-2, 3600), (0, 600), (1, 7200), (0, 600)))
     assert (discharge.charging, charge.charging) == (False, True)
     assert (discharge.capacity_ah, discharge.duration_s, discharge.mean_current_a) == approx((2, 3600, 2))
     assert discharge.energy_wh == approx(2 * 12.36, rel=1e-4)
@@ -25,7 +26,7 @@ def test_a_leg_has_its_charge_energy_duration_and_current():
 
 
 def test_a_sensor_offset_during_a_long_rest_is_not_capacity():
-    [leg] = legs(log_of((-0.009, 36000), (-0.5, 36000), (-0.03, 600), (-0.009, 36000)))
+    [leg] = half_cycles(log_of((-0.009, 36000), (-0.5, 36000), (-0.03, 600), (-0.009, 36000)))
     assert (leg.capacity_ah, leg.duration_s) == approx((5, 36000))
 
 
@@ -58,12 +59,12 @@ def test_a_gap_is_bridged_only_if_the_voltage_carried_on(jump_v, expected):
     assert amounts(gapped) == approx(expected, rel=0.005)
 
 
-def test_a_log_at_rest_has_no_legs():
-    assert legs(log_of((0, 600))) == []
+def test_a_log_at_rest_has_no_half_cycles():
+    assert half_cycles(log_of((0, 600))) == []
 
 
 def test_a_partial_discharge_is_not_a_full_one():
-    found = legs(log_of((0, 60), (-10, 3600), (10, 3600), (-10, 900), (10, 900), (-10, 3600), (0, 60)))
+    found = half_cycles(log_of((0, 60), (-10, 3600), (10, 3600), (-10, 900), (10, 900), (-10, 3600), (0, 60)))
     assert [leg.capacity_ah for leg in full_discharges(found, 0.02)] == approx([10, 10])
 
 

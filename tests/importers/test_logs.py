@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from orchestrator.errors import BadInput
-from orchestrator.importers import layout, table
+from orchestrator.importers import files, table
 from orchestrator.importers.logs import read_log
 from orchestrator.importers.source import Dropped, Hints
 
@@ -203,7 +203,7 @@ def test_what_is_wrong_or_ambiguous_is_refused_with_its_cause(read, content, wor
 
 @pytest.mark.parametrize(("name", "pack"), [("big.csv", bytes), ("big.csv.gz", gzip.compress)])
 def test_the_size_limit_holds_after_unpacking_too(read, monkeypatch, name, pack):
-    monkeypatch.setattr(layout, "MAX_BYTES", 400)
+    monkeypatch.setattr(files, "MAX_BYTES", 400)
     with pytest.raises(BadInput, match=f"{name}: the file is larger than the limit"):
         read(pack(written().encode()), name)
 
@@ -231,3 +231,28 @@ def test_dates_are_judged_by_the_whole_log_and_a_flag_settles_them(read, monkeyp
 def test_a_simulated_export_is_labelled(read):
     assert "simulated" in read(written("{t},{v},{i},true", HEADER + ",simulated"))[1].notes[0]
     assert read(written("{t},{v},{i},false", HEADER + ",simulated"))[1].notes == []
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_discharge_in_pulses_is_not_taken_for_an_unsigned_cycle(read, seed):
+    rng = np.random.default_rng(seed)
+    amps = np.repeat(rng.choice([0, 0.5, 2, 8], 40), 30)
+    polarisation = np.convolve(amps, np.exp(-np.arange(200) / 15) / 15)[: len(amps)]
+    volts = 4.2 - amps.cumsum() / amps.sum() - 0.04 * amps - 0.04 * polarisation
+    log, source = read(written(rows=zip(range(len(amps)), volts, amps, strict=True)))
+    assert (source.positive, log.current_a.max()) == ("discharge", 0)
+
+
+def test_an_unsigned_cycle_with_no_rests_and_a_constant_voltage_tail(read):
+    ramp = np.linspace(0, 1, 200)
+    volts = np.tile(np.concatenate([4 - ramp, 3.3 + 0.9 * ramp, np.full(200, 4.2)]), 2)
+    amps = np.tile(np.concatenate([-np.ones(200), np.ones(200), np.exp(-3 * ramp)]), 2)
+    noisy = volts + np.random.default_rng(0).normal(0, 0.001, 1200)
+    log, _ = read(written(rows=zip(range(1200), noisy, abs(amps), strict=True)))
+    assert log.current_a == approx(amps)
+
+
+def test_a_column_of_battery_names_is_numbered(tmp_path):
+    (tmp_path / "f.csv").write_text("Battery ID,cycle,capacity\nB5,1,2.0\nB6,1,2.1\nB5,2,1.9\n")
+    found = table.read_table(tmp_path / "f.csv", [("cycle", "capacity")], ["cell"], Hints())
+    assert (found.values["cell"].tolist(), found.cell_names) == ([0, 1, 0], {"B5": 0, "B6": 1})

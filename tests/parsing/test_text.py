@@ -58,3 +58,11 @@ def test_another_alphabets_code_page_is_refused_and_not_garbled(tmp_path, name, 
 def test_western_accents_in_a_row_are_read(tmp_path, words):
     (tmp_path / "f").write_bytes(words.encode("cp1252"))
     assert read_text(tmp_path / "f", 100) == words
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("block", range(4, 12))
+def test_a_block_may_end_inside_a_character_or_a_line_end(tmp_path, monkeypatch, encoding, block):
+    monkeypatch.setattr("orchestrator.parsing.text.BLOCK_BYTES", block)
+    (tmp_path / "f").write_bytes((3 * TEXT).replace("\n", "\r\n").encode(encoding))
+    assert read_text(tmp_path / "f", 1000) == 3 * TEXT

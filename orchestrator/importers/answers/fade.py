@@ -4,6 +4,8 @@ import re
 from dataclasses import asdict
 from pathlib import Path
 
+import numpy as np
+
 from orchestrator.analysis.fade import forecast, sound
 from orchestrator.errors import BadInput
 from orchestrator.importers.capacities import read_capacities
@@ -18,9 +20,9 @@ def fade(path: Path, hints: Hints, limit: str) -> Answer:
         raise source.refusal("no capacity is above zero")
     first = float(capacities[sound(capacities)][0])
     limit_ah = _limit_ah(limit, first)
-    if limit_ah >= capacities.max():
+    if limit_ah >= np.nanmax(capacities):
         raise source.refusal(
-            f"--end-of-life {limit} is above every capacity, the largest being {capacities.max():.4g} Ah"
+            f"--end-of-life {limit} is above every capacity, the largest being {np.nanmax(capacities):.4g} Ah"
         )
     result = forecast(cycles, capacities, limit_ah)
     if result.ignored_cycles:

@@ -6,9 +6,16 @@ from orchestrator.errors import BadInput
 from orchestrator.importers.source import Hints
 
 
-def hints(columns: Sequence[str] | None, units: Sequence[str] | None, positive: str | None = None) -> Hints:
+def hints(
+    columns: Sequence[str] | None,
+    units: Sequence[str] | None,
+    positive: str | None = None,
+    sheets: Sequence[str] | None = None,
+) -> Hints:
     named, stated = pairs(columns, "--column current=Ch2"), pairs(units, "--unit current=mA")
-    return Hints({q.lower(): named[q] for q in named}, {q.lower(): stated[q] for q in stated}, positive)
+    return Hints(
+        {q.lower(): named[q] for q in named}, {q.lower(): stated[q] for q in stated}, positive, sheets or ()
+    )
 
 
 def pairs(given: Sequence[str] | None, example: str) -> dict[str, str]:
