@@ -24,7 +24,9 @@ def export(
         str,
         Argument(
             help="samples, steps, capacity, spectra, fits, events, cycles, groups, measurements, captures, "
-            "campaigns or starts."
+            "campaigns, starts, noted_values, history, dc_resistance, differential or relaxation; or a "
+            "procedure's: hppc, gitt, pseudo_ocv, drive_cycles, storage, reference_tests, recharges, sweeps, "
+            "modes or thermal_age."
         ),
     ],
     form: Annotated[
@@ -67,7 +69,7 @@ def analyze_run(
     as_json: Json = False,
     db: Db = None,
 ) -> None:
-    """A stored run's health: capacity, impedance, the onset of failure and the end of life."""
+    """A run's capacity, impedance, onset of failure, end of life and each procedure's results."""
     from orchestrator.results.health.step_analysis import reanalyse
     from orchestrator.results.queries.history import snapshot
     from orchestrator.results.text.findings import print_health

@@ -15,6 +15,7 @@ FIGURES = {
     "cpe_alpha": ("α", 1, ""),
     "cpe_cf": ("CF", 1, ""),
 }
+NOTHING_WATCHED = "The onset of failure is not watched for: that needs a repeated impedance or pulse test."
 
 
 def figures(values: Mapping[str, Any]) -> str:
@@ -31,7 +32,7 @@ def significant(value: float) -> str:
 
 
 def cell(value: float | None, scale: float = 1.0) -> str:
-    return "" if value is None else significant(value * scale)
+    return "" if value is None or not math.isfinite(value) else significant(value * scale)
 
 
 def counted(counters: Mapping[str, int]) -> str:

@@ -1,5 +1,9 @@
 """Runs written straight into a database, so that every answer is known beforehand."""
 
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
 import numpy as np
 
 from orchestrator.campaign.load import compile_source
@@ -18,8 +22,20 @@ steps:
 """
 
 
+@cache
+def _empty_database():
+    """Copying one takes a hundredth of the time of running the migrations."""
+    with TemporaryDirectory() as folder:
+        open_database(file := Path(folder, "empty.db"), create=True).dispose()
+        return file.read_bytes()
+
+
 class MadeUp:
-    def __init__(self, where, simulated=False, campaign=CAMPAIGN):
+    def __init__(self, where, simulated=False, campaign=CAMPAIGN, epoch=EPOCH):
+        self.epoch = epoch
+        if isinstance(where, Path) and not where.exists():
+            where.parent.mkdir(parents=True, exist_ok=True)
+            where.write_bytes(_empty_database())
         self.engine = open_database(where, create=True)
         self.steps = self.samples = 0
         self.elapsed_s = 0.0
@@ -31,29 +47,28 @@ class MadeUp:
     def step(
         self, kind, amps=0.0, hours=1.0, volts=(12.846, 12.846), degc=20.0, captures=(), points=3, **row
     ):
-        """The voltage runs in a straight line. Other keywords set columns of `steps`.
+        """The voltage runs in straight lines through `volts`. Other keywords set columns of `steps`.
 
         A step with a `reason` is not valid.
         """
         row.setdefault("valid", not row.get("reason"))
         self.steps += 1
-        key, ah, mean_v = {"run": self.id, "step": self.steps}, amps * hours, sum(volts) / 2
+        key, ah, mean_v = {"run": self.id, "step": self.steps}, amps * hours, float(np.mean(volts))
         times = self.elapsed_s + np.linspace(0, 3600 * hours, points)
+        trace = np.interp(np.linspace(0, 1, points), np.linspace(0, 1, len(volts)), volts)
         samples = [
             key
-            | {"number": self.samples + number, "time": EPOCH + at, "elapsed_s": at, "voltage_v": volt}
+            | {"number": self.samples + number, "time": self.epoch + at, "elapsed_s": at, "voltage_v": volt}
             | {"current_a": amps, "battery_degc": degc, "chamber_degc": None}
-            for number, (at, volt) in enumerate(
-                zip(times.tolist(), np.linspace(*volts, points).tolist(), strict=True), 1
-            )
+            for number, (at, volt) in enumerate(zip(times.tolist(), trace.tolist(), strict=True), 1)
         ]
         step = key | {"kind": kind, "label": "", "ended_by": "time", "flags": "", "counters": {}}
-        step |= {"started": EPOCH + self.elapsed_s, "duration_s": 3600 * hours, "unseen_ah": 0.0}
+        step |= {"started": self.epoch + self.elapsed_s, "duration_s": 3600 * hours, "unseen_ah": 0.0}
         step |= {"charge_ah": max(ah, 0), "discharge_ah": max(-ah, 0)}
         step |= {"charge_wh": max(ah, 0) * mean_v, "discharge_wh": max(-ah, 0) * mean_v}
         self.samples += points
         self.elapsed_s += 3600 * hours
-        state = {"steps": self.steps, "elapsed_s": self.elapsed_s, "time": EPOCH + self.elapsed_s}
+        state = {"steps": self.steps, "elapsed_s": self.elapsed_s, "time": self.epoch + self.elapsed_s}
         with self.engine.begin() as connection:
             connection.execute(tables.steps.insert(), step | row)
             connection.execute(tables.samples.insert(), samples)
@@ -81,6 +96,18 @@ class MadeUp:
         with self.engine.begin() as connection:
             connection.execute(tables.sensors.insert(), named)
             connection.execute(later.values(sensors={name: value for (name, _), value in values.items()}))
+
+    def note(self, name, value, unit):
+        row = {
+            "run": self.id,
+            "time": self.epoch + self.elapsed_s,
+            "elapsed_s": self.elapsed_s,
+            "who": "test",
+        }
+        with self.engine.begin() as connection:
+            connection.execute(
+                tables.noted_values.insert(), row | {"name": name, "value": value, "unit": unit}
+            )
 
     def event(self, kind, detail, **data):
         with self.engine.begin() as connection:

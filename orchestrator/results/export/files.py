@@ -43,7 +43,7 @@ def export(
     with snapshot(engine) as connection:
         run = find_run(connection, which)
         write = _writer(connection, run, table, step, form, output)
-        with _destination(engine, output) as file:
+        with destination(engine, output) as file:
             write(file)
     return run
 
@@ -114,13 +114,14 @@ def _one_spectrum(connection: Connection, run: Run, step: int | None) -> Rows:
 
 
 @contextmanager
-def _destination(engine: Engine, output: Path | None) -> Iterator[IO[bytes]]:
+def destination(engine: Engine, output: Path | None) -> Iterator[IO[bytes]]:
+    """The named file, or else standard output."""
     try:
         if output is None:
             yield sys.stdout.buffer
             sys.stdout.buffer.flush()
         else:
-            with replacing(engine, output) as file:
+            with _replacing(engine, output) as file:
                 yield file
     except BrokenPipeError:
         raise
@@ -129,7 +130,7 @@ def _destination(engine: Engine, output: Path | None) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def replacing(engine: Engine, output: Path) -> Iterator[IO[bytes]]:
+def _replacing(engine: Engine, output: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `output` only once it is whole, and never the place of a database."""
     if output.is_dir():
         raise BadInput(f"{output}: this is a folder; name a file in it")

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby, repeat
 from typing import Any
 
@@ -13,12 +13,15 @@ from sqlalchemy import Connection, Select, Table, select
 
 from orchestrator.errors import BadInput, Failure
 from orchestrator.model.excitation import Capture
+from orchestrator.results.batteries import NotedValue, history_of, read_noted_values
+from orchestrator.results.derived import curves
+from orchestrator.results.derived.procedures import PROCEDURES, Procedure
 from orchestrator.results.export.samples import samples_table
 from orchestrator.results.export.table import Columns, ExportTable, Rows, RowTable, floats
 from orchestrator.results.formatting import strict
-from orchestrator.results.health.assessment import Group, health_of
+from orchestrator.results.health.assessment import AssessedRun, Group
 from orchestrator.results.queries.history import StepRecord, stream
-from orchestrator.results.queries.run_data import RunData
+from orchestrator.results.tabular import Tabulated, tabulate
 from orchestrator.store import tables as stored
 from orchestrator.store.captures import read_captures
 from orchestrator.store.runs import Run
@@ -35,7 +38,7 @@ QUANTITIES = (
 
 
 @dataclass(frozen=True)
-class Selection(RunData):
+class Selection(AssessedRun):
     """A run, or one step of it."""
 
     step: int | None = None
@@ -205,12 +208,12 @@ def _cycles(chosen: Selection) -> ExportTable:
     layout = {"cycle_count": int, "counters": int, "first_step": int, "last_step": int, "started": datetime}
     layout |= _THROUGHPUT | floats("energy_efficiency current_a retention capacity_ah soh cb_f")
     layout |= {"flags": str} | SIMULATED | VERDICT
-    return chosen.table_of(layout, health_of(chosen).cycles)
+    return chosen.table_of(layout, chosen.health.cycles)
 
 
 def _groups(chosen: Selection) -> ExportTable:
     _no_step(chosen)
-    groups = health_of(chosen).groups
+    groups = chosen.health.groups
     at_labels = _by_label(groups, "resistance_ohm", "drift_v_per_s", "mode_difference")
     voltages = _by_label(groups, "mean_voltage_v")
     layout = {"group_count": int, "counters": int, "first_step": int, "last_step": int, "started": datetime}
@@ -229,6 +232,34 @@ def _by_label(groups: Sequence[Group], *names: str) -> dict[str, Getter]:
     return {f"{label}.{name}": getter(label, name) for label in labels for name in names}
 
 
+def as_exported(tabulated: Tabulated) -> RowTable:
+    return RowTable({each.name: each.kind for each in tabulated.columns}, tabulated.rows)
+
+
+def _derived(chosen: Selection, row_type: type, rows: Iterable[Any]) -> ExportTable:
+    table = as_exported(tabulate(row_type, rows))
+    return RowTable(table.columns | SIMULATED, ((*row, chosen.run.simulated) for row in table.rows))
+
+
+def _procedure(procedure: Procedure, chosen: Selection) -> ExportTable:
+    _no_step(chosen)
+    return _derived(chosen, procedure.row_type, procedure.rows(chosen))
+
+
+def _by_step(row_type: type, rows: Callable[..., Iterable[Any]], chosen: Selection) -> ExportTable:
+    return _derived(chosen, row_type, rows(chosen, (each for each in chosen.chosen_steps() if each.ended)))
+
+
+def _noted_values(chosen: Selection) -> ExportTable:
+    _no_step(chosen)
+    return as_exported(tabulate(NotedValue, read_noted_values(chosen.connection, chosen.run)))
+
+
+def _history(chosen: Selection) -> ExportTable:
+    _no_step(chosen)
+    return as_exported(history_of(chosen).table("capacity"))
+
+
 TABLES: dict[str, Callable[[Selection], ExportTable]] = {
     "samples": lambda chosen: samples_table(chosen.connection, chosen.run, chosen.step),
     "steps": _steps,
@@ -242,4 +273,10 @@ TABLES: dict[str, Callable[[Selection], ExportTable]] = {
     "captures": _captures,
     "campaigns": _campaigns,
     "starts": _starts,
+    "noted_values": _noted_values,
+    "history": _history,
+    "dc_resistance": partial(_by_step, curves.DcResistance, curves.dc_resistances),
+    "differential": partial(_by_step, curves.DifferentialPoint, curves.differential_points),
+    "relaxation": partial(_by_step, curves.RelaxationPoint, curves.relaxation_points),
+    **{name: partial(_procedure, each) for name, each in PROCEDURES.items()},
 }

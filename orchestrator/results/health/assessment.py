@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -118,6 +119,12 @@ class Health:
     self_discharge: SelfDischarge | None
 
 
+class AssessedRun(RunData):
+    @cached_property
+    def health(self) -> Health:
+        return _health_of(self)
+
+
 def health(engine: Engine, run_id: int) -> Health:
     with snapshot(engine) as connection:
         return assess(connection, find_run(connection, str(run_id)))
@@ -125,10 +132,10 @@ def health(engine: Engine, run_id: int) -> Health:
 
 def assess(connection: Connection, run: Run) -> Health:
     """`health`, within a snapshot that the caller holds."""
-    return health_of(RunData(connection, run))
+    return AssessedRun(connection, run).health
 
 
-def health_of(data: RunData) -> Health:
+def _health_of(data: RunData) -> Health:
     """A step counts once it has ended."""
     run, steps, judge = data.run, data.ended, EfficiencyJudge(data)
     passes = split(steps, data.measured)

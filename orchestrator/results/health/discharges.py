@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,11 +31,16 @@ class SelfDischarge:
 def from_full(steps: Sequence[StepRecord]) -> list[StepRecord]:
     """The valid discharges from a full charge to the end voltage."""
     found, charged = [], False
-    for each in steps:
-        if charged and each.valid and each.emptied and each.soc >= FULL_SOC:
+    for before, each in pairwise(step for step in steps if step.direction):
+        charged = charged or before.direction > 0
+        if charged and each.valid and each.emptied and (each.soc >= FULL_SOC or _ran_its_time(before)):
             found.append(each)
-        charged = charged or each.direction > 0
     return found
+
+
+def _ran_its_time(step: StepRecord) -> bool:
+    """A timed charge that ran as written is the campaign's idea of full, whatever the count says."""
+    return step.kind in ("bulk_charge", "float_charge") and step.ended_by == "time" and step.valid
 
 
 def by_rate(discharges: Sequence[StepRecord]) -> list[list[StepRecord]]:
@@ -57,7 +63,7 @@ def peukert_exponent(data: RunData) -> float | None:
     """From the longest unbroken series of full discharges at different rates and one temperature."""
 
     def degc(step: int) -> float:
-        return float(np.nan_to_num(data.end_of(step - 1).battery_degc))
+        return data.end_of(step - 1).degc or 0.0
 
     every: list[list[StepRecord]] = []
     for each in from_full(data.ended):

@@ -8,6 +8,7 @@ from typing import Any
 from sqlalchemy import Connection, Engine, Row, Select, select
 from sqlalchemy.exc import SQLAlchemyError
 
+from orchestrator.engine.verdict import AT_FULL_VOLTAGE, REACHED_END_VOLTAGE, TAPERED_C_RATE
 from orchestrator.errors import Failure, reason
 from orchestrator.model.program import Battery
 from orchestrator.results.queries.cycle_counts import Movement, count_cycles
@@ -16,7 +17,7 @@ from orchestrator.store.database import describe
 from orchestrator.store.tables import IN_HAND, captures, steps
 
 AMOUNTS = ("charge_ah", "discharge_ah", "charge_wh", "discharge_wh")
-EMPTY_ENDS = ("voltage_below", "undervoltage", "device_cutoff", "firmware", "current_below")
+EMPTY_ENDS = (*REACHED_END_VOLTAGE, "current_below")  # the last ends a CC-CV discharge
 SMALLEST_MOVE = 0.005  # of the rated capacity; a step that moves less neither charges nor discharges
 LONGEST_PULSE_S = 125.0  # two minutes, and a late poll
 SHORTEST_DISCHARGE_S = 30.0  # a shorter one is a pulse, even if it reached the end voltage
@@ -134,20 +135,20 @@ def _has_filled(connection: Connection, charge: Record, battery: Battery, depth:
     """`depth` is the share of the capacity that, by the count, is still missing after the charge."""
     if charge.kind == "set_soc" or not charge.valid:
         return False
-    if depth < NEARLY_FULL:
-        return True
-    if charge.ended_by == "time" and charge.kind in ("bulk_charge", "float_charge"):
-        return True
-    return _has_tapered(connection, charge, battery)
+    return depth < NEARLY_FULL or _has_tapered(connection, charge, battery)
 
 
 def _has_tapered(connection: Connection, charge: Record, battery: Battery) -> bool:
-    """Whether it ended at the battery's charging voltage, with its current falling."""
+    """Whether it ended at the battery's charging voltage, with its current falling.
+
+    This is `engine.verdict.update_fullness`, as far as the stored step shows it.
+    """
     charging_v = battery.float_v or battery.bulk_v
     end = last_sample(connection, charge.run, charge.step)
     if end is None or end.voltage_v is None or end.current_a is None:
         return False
-    if charging_v and end.voltage_v < 0.985 * charging_v:
+    if charging_v and end.voltage_v < AT_FULL_VOLTAGE * charging_v:
         return False
     mean_a = 3600 * charge.charge_ah / charge.duration_s
-    return bool(charge.ended_by == "current_below" or end.current_a < mean_a / 2)
+    tapered_a = min(TAPERED_C_RATE * battery.capacity_ah, 0.8 * mean_a)
+    return bool(charge.ended_by == "current_below" or end.current_a < tapered_a)

@@ -13,8 +13,8 @@ from orchestrator.analysis.spectrum import Spectrum
 from orchestrator.results.queries.history import StepRecord
 from orchestrator.store.tables import fits, measurements, spectra
 
-# Flags that do not spoil a measurement: its capture begins afresh, or the spoiled points are left out.
-HARMLESS = frozenset({"paused", "gap", "tripped", "amended", "ceiling", "hum"})
+# Flags that do not spoil a measurement: after an interruption, for instance, its capture begins afresh.
+HARMLESS = frozenset({"paused", "gap", "tripped", "amended", "ceiling", "hum", "large_zero", "overdue"})
 
 
 @dataclass(frozen=True)

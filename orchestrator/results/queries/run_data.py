@@ -1,5 +1,6 @@
 """What is stored about one run, as one connection sees it. Each part is read once, when it is first used."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -27,6 +28,10 @@ class EndReading:
     voltage_v: float
     current_a: float
     battery_degc: float
+
+    @property
+    def degc(self) -> float | None:
+        return self.battery_degc if math.isfinite(self.battery_degc) else None
 
 
 @dataclass(frozen=True)

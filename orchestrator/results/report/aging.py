@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from orchestrator.results.derived.trend_table import trend_columns
 from orchestrator.results.formatting import cell, remarks
 from orchestrator.results.health.assessment import END_OF_LIFE_SOH, Health
 from orchestrator.results.health.discharges import from_full
@@ -11,21 +12,11 @@ from orchestrator.results.report.evidence import Evidence
 from orchestrator.results.report.markup import SHORT_TABLE, Html, fold, table, tag
 from orchestrator.results.report.plot import BLUE, GREEN, GREY, INK, ORANGE, VERMILION, Mark, Series, plot
 from orchestrator.results.report.timeline import thin
+from orchestrator.results.tabular import Shown, shown_quantity, written
 
 BUCKETS = 400
 LEAST_TREND = 0.1  # of the value, that an axis covers; or noise would look like aging
-# Each parameter's caption and scale. Rd and Cb are held in the fits, so they say nothing new.
-PARAMETERS = {
-    "Resistance": ("Resistance, mΩ", 1e3),
-    "Ri": ("Ri: series resistance, mΩ", 1e3),
-    "Rt": ("Rt: charge transfer, mΩ", 1e3),
-    "Cs": ("Cs: surface capacitance, F", 1.0),
-    "Rx1": ("Rx1: inner branch, mΩ", 1e3),
-    "Cx1": ("Cx1: inner branch, F", 1.0),
-    "R0": ("R0: series resistance, mΩ", 1e3),
-    "CPE0_0": ("CF: constant-phase element", 1.0),
-    "CPE0_1": ("α: constant-phase exponent", 1.0),
-}
+LEAST_VOLTAGE_TREND = 0.005
 
 
 def capacity(found: Evidence) -> Iterator[Html]:
@@ -52,8 +43,9 @@ def capacity(found: Evidence) -> Iterator[Html]:
             remarks(each.flags, each.valid, each.reason),
         )
         for each in health.groups
+        if each.capacity_ah is not None
     ]
-    if any(each.capacity_ah is not None for each in health.groups):
+    if rows:
         header = (
             "",
             "Cycle",
@@ -122,33 +114,41 @@ def trends(found: Evidence) -> Iterator[Html]:
     if trend is None or len(trend.points) < 2:
         return
     at = [each.group_count for each in trend.points]
-    points = [health.groups[number - 1].at(trend.label) for number in at]
-    columns = {
-        caption: [scale * each.parameters.get(name, np.nan) for each in trend.points]
-        for name, (caption, scale) in PARAMETERS.items()
-    }
-    for caption, name, scale in (
-        ("Mean voltage, V", "mean_voltage_v", 1),
-        ("Mean-voltage gradient, mV/min", "drift_v_per_s", 6e4),
-        ("Difference between modes, %", "mode_difference", 100),
-    ):
-        columns[caption] = (scale * np.array([getattr(each, name) for each in points], dtype=float)).tolist()
+    columns = trend_columns(health, trend)
     marks = [Mark("", "x", health.onset.group_count, VERMILION)] if health.onset else []
-    onset = "The dashed line marks the onset of failure." if marks else "No onset of failure has been seen."
+    circuit = f" The circuit is {trend.circuit}." if trend.circuit else " No circuit fits it."
     yield tag(
         "p",
-        f"One measurement ({trend.label}, {trend.mode}), followed from group to group. {onset} "
-        "A value that the data does not determine is left out. Wide ranges are on a logarithmic scale.",
+        f"One measurement ({trend.label}, {trend.mode}), followed from group to group. {trend.verdict}",
+        " The dashed line marks that group." if marks else "",
+        circuit if trend.mode != "pulse" else "",
+        " A value that the data does not determine is left out. Wide ranges are on a logarithmic scale.",
     )
-    yield tag("div.plots", (_trend(caption, at, values, marks) for caption, values in columns.items()))
+    errors = {
+        shown_quantity(each): [point.stderr.get(each.name) for point in trend.points]
+        for each in trend.columns
+    }
+    plots = (_trend(shown, at, values, errors.get(shown), marks) for shown, values in columns.items())
+    yield tag("div.plots", plots)
     rows = [
-        [health.groups[number - 1].name, *(cell(None if np.isnan(each) else each) for each in values)]
+        [health.groups[number - 1].name, *map(written, values, columns)]
         for number, *values in zip(at, *columns.values(), strict=True)
     ]
-    yield fold("The trends in figures", table(["", *columns], rows))
+    yield fold("The trends in figures", table(["", *(each.caption for each in columns)], rows))
 
 
-def _trend(caption: str, at: Sequence[int], values: Sequence[float], marks: Sequence[Mark]) -> Html:
-    series = [Series("", at, values), Series("", at, values, BLUE, "dots")]
-    least = LEAST_TREND * max((abs(each) for each in values if np.isfinite(each)), default=0.0)
-    return plot(caption, "group", series, marks, scale="count-log", least=least, span=at)
+def _trend(
+    shown: Shown,
+    at: Sequence[int],
+    values: Sequence[float | None],
+    stderr: Sequence[float | None] | None,
+    marks: Sequence[Mark],
+) -> Html:
+    y = shown.scale * np.array(values, dtype=float)
+    series = [Series("", at, y), Series("", at, y, BLUE, "dots")]
+    if stderr and any(stderr):  # each bar is a line of its own, so a NaN follows it
+        bars = y[:, None] + shown.scale * np.outer(np.array(stderr, dtype=float), (-1, 1, np.nan))
+        series.append(Series("± standard error", np.repeat(at, 3), bars.ravel(), GREY))
+    least = LEAST_VOLTAGE_TREND if shown.caption.endswith(", V") else LEAST_TREND
+    largest = np.fmax.reduce(abs(y), initial=0.0)
+    return plot(shown.caption, "group", series, marks, scale="count-log", least=least * largest, span=at)

@@ -12,8 +12,21 @@ from orchestrator.store.tables import campaigns, starts
 
 MOST_FILES = 6
 MOST_CHARACTERS = 30_000
-NOTED = ("note", "pause", "resume", "skip", "abort", "ack", "amend", "operator", "loop_ended", "drift")
-INSTRUMENTS = ("wild_sample", "zero", "clock_step")
+NOTED = (
+    "note",
+    "pause",
+    "resume",
+    "skip",
+    "abort",
+    "ack",
+    "amend",
+    "operator",
+    "loop_ended",
+    "release",
+    "move",
+    "restored",
+)
+INSTRUMENTS = ("drift", "wild_sample", "zero", "clock_step")
 FLAGS = {
     "already_met": "its end condition held from the start",
     "amended": "the campaign was changed during it",
@@ -22,15 +35,26 @@ FLAGS = {
     "clipped": "the source did not deliver the whole current",
     "cut_short": "it ended early",
     "disturbed": "the voltage moved by more than the excitation explains",
+    "ended_early": "the capacity check ended before the battery was empty",
     "gap": "no readings were taken for part of it",
     "gaps": "readings are missing from its captures",
+    "hum": "mains hum spoiled some points, which are left out",
     "kramers_kronig": "the spectrum fails the Kramers-Kronig check",
+    "large_zero": "the ammeter's offset was large beside the step's current",
+    "long_pause": "the battery rested for over an hour in the middle of the check",
     "no_signal": "no excitation was found in a capture",
     "noisy": "the current explains too little of the voltage",
     "nonlinear": "the battery did not answer in proportion to the current, so the points scatter",
+    "not_delivered": "for most of the step, the current was not the one commanded",
+    "not_full": "the battery was not fully charged when the check began",
+    "not_held": "the battery stayed beyond the voltage that was to be held",
+    "overdue": "it took far longer than expected",
+    "overran": "it lasted far longer than asked",
     "overrange": "an input was beyond its range",
     "paused": "it was paused",
     "ri_upper_bound": "Ri may include a part of Rt that settled before the first reading",
+    "sensor_fault": "a sensor could not be trusted during it",
+    "temperature_changed": "the battery's temperature changed while the step was held up",
     "tripped": "a trip interrupted it",
     "unresolved": "the recovery does not determine Rt and Cs",
 }

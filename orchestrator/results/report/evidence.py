@@ -6,19 +6,19 @@ from typing import TypeVar
 
 import numpy as np
 
+from orchestrator.results.derived.procedures import ProcedureResult, procedure_results
 from orchestrator.results.formatting import counted
-from orchestrator.results.health.assessment import Health, health_of
+from orchestrator.results.health.assessment import AssessedRun
 from orchestrator.results.queries.history import StepRecord
-from orchestrator.results.queries.run_data import RunData
 from orchestrator.results.report.timeline import Period, read_gaps
 
 T = TypeVar("T")
 
 
-class Evidence(RunData):
+class Evidence(AssessedRun):
     @cached_property
-    def health(self) -> Health:
-        return health_of(self)
+    def procedures(self) -> dict[str, ProcedureResult]:
+        return procedure_results(self)
 
     @cached_property
     def gaps(self) -> list[Period]:

@@ -6,17 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from orchestrator.analysis.aging import choose_circuit
 from orchestrator.analysis.circuits import impedance
 from orchestrator.analysis.fit import Parameter
+from orchestrator.analysis.quantities import describe
 from orchestrator.analysis.spectrum import Complexes
 from orchestrator.model.excitation import Floats
-from orchestrator.results.formatting import FIGURES, cell
-from orchestrator.results.health.trends import CIRCUITS, SAME_K, SAME_SOC
-from orchestrator.results.queries.measurements import StoredMeasurement, read_spectra
-from orchestrator.results.report.aging import PARAMETERS
+from orchestrator.results.derived.sweeps import KNOWN_TO
+from orchestrator.results.formatting import FIGURES, cell, remarks
+from orchestrator.results.health.trends import SAME_K, SAME_SOC
+from orchestrator.results.queries.measurements import StoredMeasurement
 from orchestrator.results.report.evidence import Evidence, spread, step_name
 from orchestrator.results.report.markup import SHORT_TABLE, Html, fold, table, tag
 from orchestrator.results.report.plot import Series, Style, legend, plot, ramp
+from orchestrator.results.tabular import shown_quantity
 
 # These bound the file's size, whatever the campaign's.
 MOST_CURVES = 20
@@ -35,17 +38,12 @@ class SpectrumEntry:
     hz: Floats
     ohm: Complexes
 
-    @property
-    def circuit(self) -> str | None:
-        """The one that the trends use, if it was fitted."""
-        return next((name for name in (*CIRCUITS, *self.measured.fits) if name in self.measured.fits), None)
-
 
 Figures = dict[str, list[tuple[str, SpectrumEntry]]]  # by title, each curve with its name
 
 
 def spectra(found: Evidence) -> Iterator[Html]:
-    stored, trend = read_spectra(found.connection, found.run.id), found.health.trend
+    stored, trend = found.spectra, found.health.trend
     entries = [
         SpectrumEntry(group.name, point.label, each.mode, each, *usable)
         for group in found.health.groups
@@ -104,19 +102,19 @@ def _figure(curves: Sequence[tuple[str, SpectrumEntry]]) -> Html:
     sound = [pair for pair in curves if pair[1].measured.sound]
     # Among many, a flagged spectrum is left out, since a wild one would squash the rest.
     shown = spread(sound if len(sound) > FEW_CURVES else curves, MOST_CURVES)
-    absent = (
-        f" Drawn: {len(shown)} of {len(curves)}"
-        + f", leaving out {len(curves) - len(sound)} flagged" * (FEW_CURVES < len(sound) < len(curves))
-    )
+    left_out = f" Drawn: {len(shown)} of {len(curves)}." if len(shown) < len(curves) else ""
+    if FEW_CURVES < len(sound) < len(curves):
+        left_out += f" {len(curves) - len(sound)} flagged spectra are left out."
     entries, colours = [each for _, each in shown], ramp(len(shown))
+    circuit = choose_circuit([each.measured.fits for each in entries]) or ""
     traces: list[tuple[Floats, Complexes, str, Style]] = []
     for each, colour in zip(entries, colours, strict=True):
         kept = spread(range(len(each.hz)), MOST_POINTS)
         traces.append((each.hz[kept], 1e3 * each.ohm[kept], colour, "specks" if len(kept) > 12 else "dots"))
-        if each.circuit:
+        if circuit in each.measured.fits:
             hz = np.geomspace(each.hz[0], each.hz[-1], FIT_POINTS)
-            values = each.measured.fits[each.circuit].values
-            traces.append((hz, 1e3 * impedance(each.circuit, values, hz), colour, "line"))
+            values = each.measured.fits[circuit].values
+            traces.append((hz, 1e3 * impedance(circuit, values, hz), colour, "line"))
     modulus = [Series("", hz, abs(z), colour, style) for hz, z, colour, style in traces]
     phase = [Series("", hz, np.angle(z, deg=True), colour, style) for hz, z, colour, style in traces]
     nyquist = [Series("", z.real, -z.imag, colour, style) for _, z, colour, style in traces]
@@ -130,32 +128,32 @@ def _figure(curves: Sequence[tuple[str, SpectrumEntry]]) -> Html:
         ),
         plot("Nyquist: −Im Z, mΩ", "Re Z, mΩ", nyquist, scale="equal"),
         legend([Series(name, (), (), colour) for name, colour in zip(names, colours, strict=True)]),
-        tag("p.note", _fit_note(entries), f"{absent}." * (len(shown) < len(curves))),
-        _fits(names, entries) if len(entries) <= SHORT_TABLE else None,
+        tag("p.note", _fit_note(entries, circuit), left_out),
+        _fits(names, entries, circuit) if len(entries) <= SHORT_TABLE else None,
     )
 
 
-def _fits(names: Sequence[str], entries: Sequence[SpectrumEntry]) -> Html:
-    """Each parameter with its standard error."""
-
-    def written(parameter: Parameter | None, scale: float) -> str:
-        if parameter is None or not parameter.determined:
-            return "undetermined" if parameter else ""
-        error = 100 * parameter.stderr / parameter.value
-        return f"{cell(parameter.value, scale)} ±{error:.{2 if error < 1 else 0}f}%"
-
-    rows = [
-        [
-            name,
-            *(
-                written(each.measured.fits[each.circuit].parameters.get(key), scale)
-                for key, (_, scale) in PARAMETERS.items()
-            ),
-        ]
+def _fits(names: Sequence[str], entries: Sequence[SpectrumEntry], circuit: str) -> Html:
+    """Each parameter with its standard error. Rd and Cb are held in the fit, so they are left out."""
+    fitted = [
+        (name, each.measured.fits[circuit])
         for name, each in zip(names, entries, strict=True)
-        if each.circuit
+        if circuit in each.measured.fits
     ]
-    return table(["", *(caption for caption, _ in PARAMETERS.values())], rows)
+    keys = {key: None for _, fit in fitted for key in fit.parameters if key not in ("Rd", "Cb")}
+    columns = {key: shown_quantity(describe(key)) for key in keys}
+    rows = [
+        [name, *(_with_error(fit.parameters[key], shown.scale) for key, shown in columns.items())]
+        for name, fit in fitted
+    ]
+    return table(["", *(shown.caption for shown in columns.values())], rows)
+
+
+def _with_error(parameter: Parameter, scale: float) -> str:
+    if not parameter.determined and not parameter.stderr < KNOWN_TO * parameter.value:
+        return "undetermined"
+    error = 100 * parameter.stderr / parameter.value
+    return f"{cell(parameter.value, scale)} ±{error:.{2 if error < 1 else 0}f}%"
 
 
 def _conditions(entries: Sequence[SpectrumEntry]) -> Iterator[str]:
@@ -163,19 +161,21 @@ def _conditions(entries: Sequence[SpectrumEntry]) -> Iterator[str]:
     socs = [each.measured.soc for each in entries]
     heats = [each.measured.values.get("battery_degc", np.nan) for each in entries]
     for each, soc, degc in zip(entries, socs, heats, strict=True):
-        notes = [f"SoC {soc:.0%}"] * bool(np.ptp(socs) > SAME_SOC) + [f"{degc:z.0f} °C"] * bool(
-            np.ptp(heats) > SAME_K
-        )
-        notes += ["flagged"] * (not each.measured.sound)
+        notes = []
+        if np.ptp(socs) > SAME_SOC:
+            notes.append(f"SoC {soc:.0%}")
+        if np.ptp(heats) > SAME_K:
+            notes.append(f"{degc:z.0f} °C")
+        if not each.measured.sound:
+            notes.append("flagged" if each.measured.valid else "doubtful")
         yield f" ({', '.join(notes)})" if notes else ""
 
 
-def _fit_note(entries: Sequence[SpectrumEntry]) -> str:
-    fitted = [(each.circuit, each.measured.fits[each.circuit].residual) for each in entries if each.circuit]
-    if not fitted:
-        return "No circuit could be fitted."
-    circuits = " and ".join(sorted({name for name, _ in fitted}))
-    return f"Circuit: {circuits}. Largest residual: {max(residual for _, residual in fitted):.1%} rms."
+def _fit_note(entries: Sequence[SpectrumEntry], circuit: str) -> str:
+    residuals = [each.measured.fits[circuit].residual for each in entries if circuit in each.measured.fits]
+    if not residuals:
+        return "No circuit fits these spectra."
+    return f"Circuit: {circuit}. Largest residual: {max(residuals):.1%} rms."
 
 
 def pulses(found: Evidence) -> Html:
@@ -185,7 +185,7 @@ def pulses(found: Evidence) -> Html:
             str(each.step),
             *(cell(each.values.get(key), scale) for key, (_, scale, _) in FIGURES.items()),
             step_name(steps[each.step]),
-            ", ".join(each.flags),
+            remarks(each.flags, each.valid, steps[each.step].reason),
         ]
         for group in found.health.groups
         for point in group.points
@@ -194,7 +194,7 @@ def pulses(found: Evidence) -> Html:
     ]
     header = [
         "Step",
-        *(name + "," * bool(unit) + unit for name, _, unit in FIGURES.values()),
+        *(f"{name},{unit}" if unit else name for name, _, unit in FIGURES.values()),
         "Test",
         "Flags",
     ]

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
-from orchestrator.results.formatting import duration, figures, significant
-from orchestrator.results.health.assessment import END_OF_LIFE_SOH
+from orchestrator.results.derived.procedures import main_findings
+from orchestrator.results.formatting import NOTHING_WATCHED, duration, figures, significant
+from orchestrator.results.health.assessment import END_OF_LIFE_SOH, fade_steps
 from orchestrator.results.report.events import doubtful_steps, flagged_steps
 from orchestrator.results.report.evidence import Evidence
 from orchestrator.results.report.markup import Html, tag
@@ -12,7 +13,7 @@ RATED = "the rated capacity"
 STANDING = {
     "finished": "The run finished after {}.",
     "aborted": "The run was aborted after {}.",
-    "tripped": "The run stands tripped after {}.",
+    "tripped": "The run tripped after {}, and waits for an operator.",
     "paused": "The run is paused after {}, so this report is interim.",
     "running": "The run is unfinished after {}, so this report is interim.",
 }
@@ -44,13 +45,21 @@ def _reference(found: Evidence) -> str:
 def _alarms(found: Evidence) -> Iterator[Html]:
     state = found.run.state or {}
     if live := state.get("still_live"):
-        yield tag("p.alarm", f"This could not be shown to be off: {live}")
+        yield tag("p.alarm", f"A source may still be on. Check it now: {live}")
     if found.run.status == "tripped":
         yield tag("p.alarm", f"Tripped on {state.get('cause')}: {state.get('detail')}")
 
 
 def _findings(found: Evidence) -> Iterator[str]:
-    """The weightiest first."""
+    """The most important comes first, and is the headline."""
+    yield from main_findings(found.health, found.procedures)
+    yield from _life(found)
+    if age := found.procedures.get("thermal_age"):
+        yield from age.findings
+    yield from _completeness(found)
+
+
+def _life(found: Evidence) -> Iterator[str]:
     health, life = found.health, found.health.end_of_life
     limit = f"{significant(health.end_of_life_ah)} Ah ({END_OF_LIFE_SOH:.0%} of {_reference(found)})"
     if life.end_of_life_cycle is not None:
@@ -64,10 +73,15 @@ def _findings(found: Evidence) -> Iterator[str]:
     yield from _capacity(found) if health.fade else _measurements(found)
     if len(health.fade) > 1 and life.end_of_life_cycle is None:
         yield f"When will it fall below {limit}, its end of life? {life.verdict}"
-    if onset := health.onset:
-        yield f"Failure sets in at {health.groups[onset.group_count - 1].name}: {onset.reason}."
+    if health.trend and len(health.trend.points) > 1:
+        yield health.trend.verdict
+    elif len(health.fade) > 1 and health.peukert_exponent is None:
+        yield health.trend.verdict if health.trend else NOTHING_WATCHED
+
+
+def _completeness(found: Evidence) -> Iterator[str]:
     yield STANDING[found.run.status].format(duration(found.elapsed_s))
-    if not health.fade:
+    if not found.health.fade:
         yield "There is no valid capacity check, so the end of life is not judged."
     if count := len(doubtful_steps(found)):
         yield f"{count} {'step is' if count == 1 else 'steps are'} doubtful, and left out of these results."
@@ -78,10 +92,12 @@ def _findings(found: Evidence) -> Iterator[str]:
 def _capacity(found: Evidence) -> Iterator[str]:
     health = found.health
     cycle, ah = health.fade[-1]
-    step = next(each for each in found.steps if (each.cycle_count, each.discharge_ah) == (cycle, ah))
-    given = f"In cycle {cycle} the battery gave {significant(ah)} Ah at {significant(-step.current_a)} A"
-    share = f", {ah / health.end_of_life_ah * END_OF_LIFE_SOH:.0%} of {_reference(found)}"
-    yield given + share * (len(health.fade) > 1 or _reference(found) == RATED) + "."
+    amps = -fade_steps(found.ended)[-1].current_a
+    when = f"In cycle {cycle}" if cycle else "Before the first cycle"
+    given = f"{when} the battery gave {significant(ah)} Ah at {significant(amps)} A"
+    if len(health.fade) > 1 or _reference(found) == RATED:
+        given += f", {ah / health.end_of_life_ah * END_OF_LIFE_SOH:.0%} of {_reference(found)}"
+    yield f"{given}."
 
 
 def _measurements(found: Evidence) -> Iterator[str]:

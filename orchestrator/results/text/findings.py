@@ -1,63 +1,95 @@
 """A run's health in full, for the terminal or as JSON."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 
 from rich.table import Table
 from sqlalchemy import Engine
 
+from orchestrator.results.batteries import NotedValue, read_noted_values
+from orchestrator.results.derived.procedures import ProcedureResult, procedure_results
+from orchestrator.results.derived.trend_table import trend_columns
 from orchestrator.results.formatting import (
+    NOTHING_WATCHED,
     cell,
-    group_name,
     peukert_line,
     remarks,
     self_discharge_line,
     simulated,
     strict_json,
 )
-from orchestrator.results.health.assessment import Health, health
+from orchestrator.results.health.assessment import AssessedRun, Health
 from orchestrator.results.health.estimates import Calibration, calibration
 from orchestrator.results.health.trends import Trend
-from orchestrator.results.text.terminal import grid, plain_console, printable
+from orchestrator.results.queries.history import snapshot
+from orchestrator.results.tabular import tabulate, written
+from orchestrator.results.text.summary import doubtful_lines, doubtful_steps
+from orchestrator.results.text.terminal import grid, grids, print_parts
+from orchestrator.store.runs import find_run
+
+Part = str | Table
 
 
 def print_health(engine: Engine, run_ids: Sequence[int], as_json: bool) -> None:
     """Of the first run. All of them calibrate the estimator."""
-    found, estimator = health(engine, run_ids[0]), calibration(engine, run_ids)
+    with snapshot(engine) as connection:
+        data = AssessedRun(connection, find_run(connection, str(run_ids[0])))
+        found, procedures, doubtful = data.health, procedure_results(data), doubtful_steps(data)
+        noted = tabulate(NotedValue, read_noted_values(connection, data.run))
+    estimator = calibration(engine, run_ids)
     if as_json:
-        print(strict_json(asdict(found) | {"estimator": asdict(estimator)}))
+        more = {
+            "estimator": asdict(estimator),
+            "doubtful": doubtful,
+            "findings": [line for each in procedures.values() for line in each.findings],
+            "procedures": {name: each.table.records() for name, each in procedures.items()},
+            "noted_values": noted.records(),
+        }
+        print(strict_json(asdict(found) | more))
         return
-    console = plain_console()
-    for part in _parts(found, estimator):
-        console.print(printable(part) if isinstance(part, str) else part)
+    print_parts([*_health(found), *doubtful_lines(doubtful), *_procedures(procedures)])
+    header, rows = noted.cells()
+    print_parts(["Noted values:", grid(header, rows)] if rows else [])
+    print_parts(_estimator(found, estimator))
 
 
-def _parts(found: Health, estimator: Calibration) -> Iterator[str | Table]:
-    cycles = f"{len(found.cycles)} cycle{'s' * (len(found.cycles) != 1)}"
+def _health(found: Health) -> Iterator[Part]:
+    cycles = "1 cycle" if len(found.cycles) == 1 else f"{len(found.cycles)} cycles"
     yield f"Run {found.run} ({found.name}): {cycles}{simulated(found.simulated)}"
     yield f"{found.end_of_life.verdict} The limit is {cell(found.end_of_life_ah)} Ah."
-    if onset := found.onset:
-        yield f"Failure sets in at {group_name(onset.counters, onset.group_count)}: {onset.reason}."
-    elif found.trend:
-        yield "No onset of failure has been seen."
+    yield found.trend.verdict if found.trend else NOTHING_WATCHED
     if found.peukert_exponent is not None:
         yield peukert_line(found.peukert_exponent)
     if leak := found.self_discharge:
         yield self_discharge_line(leak.resistance_ohm, leak.per_month)
     if found.groups:
         yield _groups(found)
-    if found.trend:
-        yield f"Parameters at {found.trend.label}, {found.trend.mode}; blank where the data leaves one open:"
-        yield _trend(found, found.trend)
+    if trend := found.trend:
+        yield f"Trend of {trend.label}, {trend.mode}. A blank is a value that the data does not determine."
+        yield from _trend(found, trend)
+
+
+def _procedures(procedures: Mapping[str, ProcedureResult]) -> Iterator[Part]:
+    for name, result in procedures.items():
+        header, rows = result.table.cells()
+        if header:
+            yield f"{result.procedure.title} (`export RUN {name}`):"
+        yield from result.findings
+        if header:
+            yield from grids(header, rows, keep=2)
+
+
+def _estimator(found: Health, estimator: Calibration) -> Iterator[str]:
     mixed = estimator.simulated and not found.simulated
     yield f"Estimator of SoC and SoH{simulated(mixed)}. {estimator.verdict}"
     if latest := estimator.latest:
-        doubt = " It is unlike the examples, so those errors do not apply." * latest.extrapolated
+        doubt = " It is unlike the examples, so those errors do not apply." if latest.extrapolated else ""
         yield f"Step {estimator.latest_step} reads as SoC {latest.soc:.0%}, SoH {latest.soh:.0%}.{doubt}"
 
 
 def _groups(found: Health) -> Table:
     header = ("group", "cycle", "Ah out", "Wh out", "efficiency %", "capacity Ah", "SoH %", "Cb F", "flags")
+    checked = [each for each in found.groups if each.capacity_ah is not None]
     rows = [
         (
             str(each.group_count),
@@ -69,35 +101,15 @@ def _groups(found: Health) -> Table:
             cell(each.cb_f),
             remarks(each.flags, each.valid, each.reason),
         )
-        for each in found.groups
+        for each in checked or found.groups
     ]
     return grid(header, rows)
 
 
-def _trend(found: Health, trend: Trend) -> Table:
-    names = sorted(
-        {name for each in trend.points for name in each.parameters} - {"Rd", "Cb", "Resistance"},
-        key=lambda name: (name[0] != "R", name),
-    )
-    units = [
-        (1e3, " mΩ") if name[0] == "R" else (1.0, "" if name.startswith("CPE") else " F") for name in names
+def _trend(found: Health, trend: Trend) -> Iterator[Table]:
+    columns = trend_columns(found, trend)
+    rows = [
+        [str(point.group_count), *(written(values[index], shown) for shown, values in columns.items())]
+        for index, point in enumerate(trend.points)
     ]
-    header = [
-        "group",
-        "R mΩ",
-        *(name + unit for name, (_, unit) in zip(names, units, strict=True)),
-        "mV/min",
-        "modes %",
-    ]
-    rows = []
-    for each in trend.points:
-        point = found.groups[each.group_count - 1].at(trend.label)
-        assert point is not None
-        values = (
-            cell(each.parameters.get(name), scale) for name, (scale, _) in zip(names, units, strict=True)
-        )
-        drift, difference = cell(point.drift_v_per_s, 6e4), cell(point.mode_difference, 100)
-        rows.append(
-            [str(each.group_count), cell(each.parameters.get("Resistance"), 1e3), *values, drift, difference]
-        )
-    return grid(header, rows)
+    return grids(["group", *(each.caption for each in columns)], rows, keep=1)

@@ -8,20 +8,21 @@ from rich.console import Console
 from rich.table import Table
 from sqlalchemy import Engine
 
+from orchestrator.results.derived.procedures import PURPOSES, main_findings, procedure_results
 from orchestrator.results.formatting import (
     cell,
     counted,
     duration,
     figures,
     flagged,
-    group_name,
     peukert_line,
     remarks,
     self_discharge_line,
     simulated,
     strict,
 )
-from orchestrator.results.health.assessment import Group, Health, health_of
+from orchestrator.results.health.assessment import AssessedRun, Group, Health
+from orchestrator.results.health.trends import TrendOnset, onset_sentence
 from orchestrator.results.queries.history import AMOUNTS, snapshot
 from orchestrator.results.queries.run_data import RunData
 from orchestrator.results.text.terminal import grid, plain_console, printable
@@ -36,13 +37,14 @@ MOST_LINES = 5
 def summary(engine: Engine, run_id: int) -> dict[str, Any]:
     """Strict JSON: plain types, and null in place of NaN."""
     with snapshot(engine) as connection:
-        data = RunData(connection, find_run(connection, str(run_id)))
-        found: dict[str, Any] = strict(_summary(data, health_of(data)))
+        data = AssessedRun(connection, find_run(connection, str(run_id)))
+        found: dict[str, Any] = strict(_summary(data))
     return found
 
 
-def _summary(data: RunData, health: Health) -> dict[str, Any]:
-    run, life = data.run, asdict(health.end_of_life)
+def _summary(data: AssessedRun) -> dict[str, Any]:
+    run, health = data.run, data.health
+    life = asdict(health.end_of_life)
     checks = [each for each in data.ended if each.capacity_ah is not None]
     labels = {each.capacity_ah: each.label for each in checks}
     margins = [each for each in data.ended if each.kind == "margin_test"]
@@ -70,6 +72,7 @@ def _summary(data: RunData, health: Health) -> dict[str, Any]:
         "peukert_exponent": health.peukert_exponent,
         "self_discharge": health.self_discharge and asdict(health.self_discharge),
         "doubtful": doubtful_steps(data),
+        "findings": main_findings(health, procedure_results(data, PURPOSES)),
     }
 
 
@@ -205,6 +208,7 @@ def _sequence_lines(sequences: Sequence[dict[str, Any]]) -> Iterator[str]:
 
 
 def _findings(summary: dict[str, Any]) -> Iterator[str]:
+    yield from summary["findings"]
     for each in (*summary["pulses"][-MOST_LINES:], *summary["sweeps"][-MOST_LINES:]):
         where = ", ".join(filter(None, (f"step {each['step']}", counted(each["counters"]))))
         yield f"{each['label']} ({where}): {figures(each) or 'no result'}{flagged(each['flags'])}"
@@ -221,7 +225,6 @@ def _findings(summary: dict[str, Any]) -> Iterator[str]:
     if leak := summary["self_discharge"]:
         yield self_discharge_line(leak["resistance_ohm"], leak["per_month"])
     if onset := summary["onset"]:
-        where = group_name(onset["counters"], onset["group_count"])
-        yield f"Failure sets in at {where}: {onset['reason']}"
+        yield onset_sentence(TrendOnset(**onset))
     if summary["end_of_life"]["end_of_life_cycle"] is not None:
         yield summary["end_of_life"]["verdict"]

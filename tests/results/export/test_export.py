@@ -10,6 +10,7 @@ import pytest
 
 from orchestrator.api import open_run
 from orchestrator.errors import BadInput, Failure
+from orchestrator.results.derived.procedures import PROCEDURES
 from orchestrator.results.export import files as exports
 from orchestrator.results.export.table import BlockTable, RowTable
 from orchestrator.results.export.tables import TABLES
@@ -29,6 +30,8 @@ PROMISED = {
     "fits": "step block label mode model parameter value stderr",
     "events": "time elapsed_s kind detail",
 }
+# These are empty in the run below, and are tested in `derived/`.
+NEED_A_PROCEDURE = {*PROCEDURES, "dc_resistance", "differential"} - {"recharges", "thermal_age"}
 
 
 @pytest.fixture(scope="module", params=["sqlite", pytest.param("postgresql", marks=pytest.mark.slow)])
@@ -53,6 +56,7 @@ def run(where):
     for mode in ("discharge", "bipolar"):
         captures = daq_step(AGING[0], mode, np.random.default_rng(0), (0.5, 125))
         run.step("prbs", captures=captures, counters={"block": 1}, label="=1+1")
+    run.note("mass", 21.2, "kg")
     run.event("note", '@me, "µΩ"\nsecond line', reading=float("nan"))
     with run.engine.begin() as connection:
         start = {"run": run.id, "time": EPOCH, "software": "0.1", "rig": "", "instruments": {}}
@@ -75,7 +79,7 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
-@pytest.mark.parametrize("table", TABLES)
+@pytest.mark.parametrize("table", [name for name in TABLES if name not in NEED_A_PROCEDURE])
 def test_csv_parquet_and_the_api_agree(run, where, export, table):
     text, parquet = pd.read_csv(export(table)), pd.read_parquet(export(table, "out.parquet"))
     frame = pd.DataFrame(open_run(run.id, where).table(table))
@@ -90,6 +94,12 @@ def test_csv_parquet_and_the_api_agree(run, where, export, table):
     for name in frame.select_dtypes("datetime"):
         assert (parquet[name].dt.tz_convert(None) == frame[name]).all()
         assert (abs(pd.to_datetime(text[name]) - parquet[name]) < pd.Timedelta("1ms")).all()
+
+
+@pytest.mark.parametrize("table", sorted(NEED_A_PROCEDURE))
+def test_a_procedure_that_was_not_run_has_columns_and_no_rows(export, table):
+    for frame in (pd.read_csv(export(table)), pd.read_parquet(export(table, "out.parquet"))):
+        assert frame.empty and {"step", "simulated"} <= set(frame)
 
 
 def test_cells(export):

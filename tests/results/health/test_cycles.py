@@ -94,13 +94,19 @@ def test_a_doubtful_charge_gives_no_efficiency(run):
     assert (cycles(run)[-1].valid, cycles(run)[-1].reason) == (False, "it lost its current")
 
 
+def test_a_discharge_after_a_timed_bulk_charge_is_a_full_one(run):
+    for ah in (40, 39):
+        run.step("bulk_charge", 10.0, 3.0)
+        run.discharge(ah)
+    assert health(run.engine, run.id).fade == ((1, 40), (2, 39))
+
+
 @pytest.mark.parametrize(
     ("kind", "end_v", "more", "soc"),
     [
         ("charge", 14.0, {"ended_by": "current_below"}, 1.0),
         ("charge", 13.0, {"ended_by": "current_below"}, 55 / 65),  # held at a storage voltage
         ("charge", 14.0, {"ended_by": "current_below", "reason": "it lost its current"}, 55 / 65),
-        ("bulk_charge", 14.0, {}, 1.0),
         ("charge", 13.0, {}, 55 / 65),
     ],
 )

@@ -47,7 +47,15 @@ def test_the_verdict_comes_first_with_the_forecast(run):
         run.charge(70)
         run.check(ah)
     found = sections(run.engine)
-    assert list(found) == ["verdict", "capacity", "discharge", "timeline", "provenance"]
+    assert list(found) == [
+        "verdict",
+        "capacity",
+        "reference",
+        "charge",
+        "discharge",
+        "timeline",
+        "provenance",
+    ]
     verdict = words(found["verdict"])
     assert re.match(" End of life is forecast at cycle 1[45] ", verdict)
     assert "In cycle 7 the battery gave 59.0 Ah at 3.25 A, 91% of the rated capacity" in verdict
