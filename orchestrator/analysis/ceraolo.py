@@ -1,33 +1,32 @@
-"""Ceraolo's model of a discharging lead-acid battery, and its parameters from measured discharges.
+"""Ceraolo's model of a discharging lead-acid battery.
 
 Per cell, with discharge current I, temperature θ and the charge Qe taken out since the battery was full:
 
     C(I,θ) = Kc·C0·(1 − θ/θf)^ε / (1 + (Kc − 1)·(I/I*)^m)      I* is the ten-hour rate, C0 / 10 h
     SOC = 1 − Qe/C(0,θ)        DOC = 1 − Qe/C(mean I so far, θ)
-    V = Em0 − KE·(273 + θ)·(1 − SOC) − I·R00·(1 + A0·(1 − SOC)) − V1
+    V = Em0 − KE·(273 + θ)·(1 − SOC) − g(I)·R00·(1 + A0·(1 − SOC)) − V1
 
-V1 follows −I·R10·ln(DOC) with the lag τ1 under load and τ2 at rest. The constants are those of Guo's thesis
+V1 follows −g(I)·R10·ln(DOC) with the lag τ1 under load and τ2 at rest. m, ε and θf are those of Guo's thesis
 (University of Birmingham). Temperature is taken as measured, so the thermal part is not needed.
+
+Ceraolo has g(I) = I. A real battery's resistance falls as the current rises, so here g has the shape of the
+Butler-Volmer equation, asinh(I/I0). It is scaled so that R00 and R10 hold at a reference current.
 """
 
-from collections.abc import Sequence
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_banded
-from scipy.optimize import differential_evolution, least_squares, nnls
 
-from orchestrator.analysis.capacity import Log, directions, legs
+from orchestrator.analysis.capacity import HalfCycle, Log, directions, legs
 from orchestrator.errors import BadInput
 from orchestrator.model.excitation import Floats
 
-KC, M, EPSILON, FREEZING_DEGC = 1.18, 1.2, 1.29, -40.0
-LAGS_S = (1.0, 7200.0)  # a longer lag only mimics the fall of Em, and predicts other currents worse
-A0_RANGE = (-1.0, 20.0)
+M, EPSILON, FREEZING_DEGC = 1.2, 1.29, -40.0
 CELL_VOLTS = (1.7, 2.3)  # the mean over a discharge
 FEWEST_ROWS = 20
-SEARCH_ROWS = 2500  # longer logs are thinned for the search, and judged whole
+SENSOR_ERROR_H = 200.0  # a current that would take this long to empty the battery is the ammeter's error
 
 
 @dataclass(frozen=True)
@@ -42,6 +41,10 @@ class Parameters:
     r10_ohm: float
     tau1_s: float
     tau2_s: float
+    # How the battery answers to other currents:
+    kc: float  # the capacity at no current over that at the ten-hour rate
+    i0_a: float  # well below this current the resistances are constant
+    reference_a: float  # the current at which they are R00 and R10
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +62,6 @@ class DischargeLog:
         return DischargeLog(*(getattr(self, column.name)[rows] for column in fields(self)))
 
 
-@dataclass(frozen=True)
-class Identified:
-    parameters: Parameters
-    undetermined: tuple[str, ...]  # these fit as well at quite another value, or ran into a bound
-
-
 def discharge_of(log: Log, cells: int, degc: float) -> DischargeLog:
     """The log's first full discharge. `degc` stands in when the log has no temperature."""
     found = [leg for leg in legs(log) if not leg.charging]
@@ -72,7 +69,7 @@ def discharge_of(log: Log, cells: int, degc: float) -> DischargeLog:
         raise BadInput("the log holds no discharge")
     largest = max(leg.capacity_ah for leg in found)
     leg = next(leg for leg in found if leg.capacity_ah > 0.8 * largest)
-    flowing = directions(log) != 0
+    flowing = _flowing(log, leg)
     start = np.flatnonzero(flowing & (log.time_s < leg.start_s)).max(initial=-1) + 1
     end = np.flatnonzero(flowing & (log.time_s > leg.end_s)).min(initial=len(flowing))
     rows = np.arange(start, end)
@@ -102,96 +99,40 @@ def _held(current: Floats) -> Floats:
     return np.where((before == 0) | (current == 0), 0, (before + current) / 2)
 
 
-def _terms(discharge: DischargeLog, c0_ah: float, tau1_s: float, tau2_s: float) -> Floats:
+def _flowing(log: Log, discharge: HalfCycle) -> NDArray[np.bool_]:
+    """The rows under more current than the ammeter's error. A charge counts to the end of its taper."""
+    error_a = min(discharge.capacity_ah / SENSOR_ERROR_H, abs(discharge.mean_current_a) / 3)
+    charging = directions(log) > 0
+    stretch = np.cumsum(np.diff(charging, prepend=False))
+    on_charge = charging & np.isin(stretch, stretch[log.current_a > error_a])
+    return np.asarray(on_charge | (log.current_a < -error_a))
+
+
+def at_temperature(degc: Floats) -> Floats:
+    """The capacity over that at 0 °C."""
+    return np.asarray((1 - degc / FREEZING_DEGC) ** EPSILON)
+
+
+def terms(p: Parameters, d: DischargeLog) -> Floats:
     """The voltage is linear in Em0, KE, R00, R00·A0 and R10. These are their columns."""
-    d = discharge
-    used = d.taken_ah / (KC * c0_ah * (1 - d.degc / FREEZING_DEGC) ** EPSILON)
-    doc = 1 - used * (1 + (KC - 1) * (d.mean_a / (c0_ah / 10)) ** M)
-    held = _held(d.current_a)
-    decay = np.exp(-np.diff(d.time_s, prepend=d.time_s[0]) / np.where(held != 0, tau1_s, tau2_s))
-    drive = -held * np.log(doc.clip(1e-4)) * (1 - decay)
+
+    def effective(current_a: Floats) -> Floats:
+        return np.asarray(p.reference_a * np.arcsinh(current_a / p.i0_a) / np.arcsinh(p.reference_a / p.i0_a))
+
+    used = d.taken_ah / (p.kc * p.c0_ah * at_temperature(d.degc))
+    doc = 1 - used * (1 + (p.kc - 1) * (d.mean_a / (p.c0_ah / 10)) ** M)
+    held, load = _held(d.current_a), effective(d.current_a)
+    decay = np.exp(-np.diff(d.time_s, prepend=d.time_s[0]) / np.where(held != 0, p.tau1_s, p.tau2_s))
+    drive = -effective(held) * np.log(doc.clip(1e-4)) * (1 - decay)
     # v1[k] = decay[k]·v1[k−1] + drive[k] is a banded system, which LAPACK solves without a Python loop.
     v1 = solve_banded((1, 0), np.vstack([np.ones_like(decay), -np.roll(decay, -1)]), drive)
-    return np.column_stack([np.ones_like(v1), -(273 + d.degc) * used, -d.current_a, -d.current_a * used, -v1])
+    return np.column_stack([np.ones_like(v1), -(273 + d.degc) * used, -load, -load * used, -v1])
 
 
 def cell_voltage(p: Parameters, discharge: DischargeLog) -> Floats:
-    linear = [p.em0_v, p.ke_v_per_k, p.r00_ohm, p.r00_ohm * p.a0, p.r10_ohm]
-    return _terms(discharge, p.c0_ah, p.tau1_s, p.tau2_s) @ linear
+    return terms(p, discharge) @ [p.em0_v, p.ke_v_per_k, p.r00_ohm, p.r00_ohm * p.a0, p.r10_ohm]
 
 
 def relative_error(p: Parameters, discharge: DischargeLog) -> float:
     """The mean of |model − measured| / measured over every row, rests included."""
     return float(np.abs(cell_voltage(p, discharge) / discharge.cell_v - 1).mean())
-
-
-def identify(discharges: Sequence[DischargeLog], seed: int = 0) -> Identified:
-    """The parameters with the least mean relative error, each discharge counting alike.
-
-    Differential evolution searches C0, τ1 and τ2, and the other five follow from those by linear least
-    squares. A local polish then moves all eight.
-    """
-    thinned = [_thinned(discharge) for discharge in discharges]
-    weight = np.concatenate([np.full(len(d.time_s), 1 / len(d.time_s) / len(thinned)) for d in thinned])
-    measured = np.concatenate([d.cell_v for d in thinned])
-    least_ah = max(d.taken_ah[-1] / KC / (1 - d.degc[-1] / FREEZING_DEGC) ** EPSILON for d in thinned)
-    ranges = np.array([(0.9 * least_ah, 10 * least_ah), LAGS_S, LAGS_S])
-    # Two resistances, with A0 at either end of its range, so that "not negative" keeps A0 inside it.
-    mix = np.eye(5)
-    mix[2:4, 2:4] = [(1, 1), A0_RANGE]
-
-    def solved(genes: Floats) -> tuple[float, Parameters]:
-        c0_ah, tau1_s, tau2_s = np.exp(genes)
-        terms = np.vstack([_terms(d, c0_ah, tau1_s, tau2_s) for d in thinned]) / measured[:, None]
-        linear = mix @ nnls(terms @ mix * np.sqrt(weight)[:, None], np.sqrt(weight), maxiter=200)[0]
-        em0, ke, r00, r00_a0, r10 = linear
-        best = Parameters(c0_ah, em0, ke, r00_a0 / r00 if r00 else 0, r00, r10, tau1_s, tau2_s)
-        return float(weight @ np.abs(terms @ linear - 1)), best
-
-    def error(genes: Floats) -> float:
-        return solved(genes)[0]
-
-    bounds = np.log(ranges).tolist()
-    search = differential_evolution(
-        error, bounds, strategy="rand1bin", maxiter=80, tol=1e-3, polish=False, rng=seed
-    )
-    lower = Parameters(ranges[0, 0], 0, 0, A0_RANGE[0], 0, 0, LAGS_S[0], LAGS_S[0])
-    upper = Parameters(ranges[0, 1], np.inf, np.inf, A0_RANGE[1], np.inf, np.inf, LAGS_S[1], LAGS_S[1])
-    return _polished(solved(search.x)[1], thinned, weight, lower, upper)
-
-
-def _thinned(discharge: DischargeLog) -> DischargeLog:
-    rows = np.arange(len(discharge.time_s))
-    switch = np.diff(discharge.current_a != 0)
-    beside = np.append(switch, True) | np.append(True, switch)
-    return discharge.rows(rows[(rows % (1 + len(rows) // SEARCH_ROWS) == 0) | beside])
-
-
-def _polished(
-    start: Parameters,
-    discharges: Sequence[DischargeLog],
-    weight: Floats,
-    lower: Parameters,
-    upper: Parameters,
-) -> Identified:
-    resistance = 0.1 / max(d.current_a.max() for d in discharges)
-    scale = np.array(
-        astuple(Parameters(start.c0_ah, 2, 1e-3, 1, resistance, resistance, start.tau1_s, start.tau2_s))
-    )
-    low, high = np.array(astuple(lower)) / scale, np.array(astuple(upper)) / scale
-
-    def errors(x: Floats) -> Floats:
-        relative = np.concatenate(
-            [cell_voltage(Parameters(*x * scale), d) / d.cell_v - 1 for d in discharges]
-        )
-        return np.asarray(relative * weight / weight.mean())
-
-    first = (np.array(astuple(start)) / scale).clip(low, high)
-    # Beyond f_scale this loss is the absolute error, which is the measure reported.
-    x = least_squares(errors, first, bounds=(low, high), loss="soft_l1", f_scale=1e-4, max_nfev=300).x
-    residual = errors(x)
-    slopes = np.column_stack([(errors(x + nudge) - residual) / 1e-6 for nudge in 1e-6 * np.eye(len(x))])
-    variance = np.linalg.inv(slopes.T @ slopes + 1e-12 * np.eye(len(x))).diagonal() * np.mean(residual**2)
-    vague = (np.abs(variance) > (x / 2) ** 2) | (np.minimum(x - low, high - x) < 0.02 * np.abs(x))
-    names = tuple(column.name for column, is_vague in zip(fields(start), vague, strict=True) if is_vague)
-    return Identified(Parameters(*(x * scale).tolist()), names)

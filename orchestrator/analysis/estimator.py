@@ -14,6 +14,7 @@ FREQUENCIES = 5
 FEWEST_GROUPS = 3
 PENALTIES = np.geomspace(1e-5, 100, 8)
 FOLDS = 5  # for choosing the penalty
+SAME_SIZE = 0.1  # of the rated capacity
 # The least spread that each feature is scaled by, so that a constant one does not become amplified noise.
 LEAST_SPREAD = np.array([0.01] * 2 * FREQUENCIES + [0.01, 2.0])
 
@@ -23,6 +24,7 @@ class Observation:
     spectrum: Spectrum
     mean_voltage_v: float
     battery_degc: float | None = None
+    rated_ah: float = 1.0  # impedance is multiplied by it, so that sizes of one design look alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class Example:
     soc: float
     soh: float
     group: Hashable = None  # examples that share one are left out together; with None, each by itself
+    battery: Hashable = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Estimate:
     soc: float
     soh: float
     extrapolated: bool  # the observation is unlike the examples, so the stated errors do not apply
+    reason: str = ""  # how it is unlike them
 
 
 @dataclass(frozen=True)
@@ -64,28 +68,45 @@ class _Ridge:
 class Estimator:
     soc_error: Error
     soh_error: Error
+    batteries: int  # with two or more, the errors are of whole batteries left out; with one, of its groups
     frequency_hz: Floats
+    _rated_ah: Floats
     _seen: Floats
+    _furthest: float  # that an example lies from the groups other than its own
     _model: _Ridge
 
     def estimate(self, observation: Observation) -> Estimate:
         features = _features(observation, self.frequency_hz)
         soc, soh = self._model.predict(features)[0]
+        reason = self._unlike(observation, features)
+        return Estimate(float(soc), float(soh), bool(reason), reason)
+
+    def _unlike(self, observation: Observation, features: Floats) -> str:
+        if abs(observation.rated_ah / self._rated_ah - 1).min() > SAME_SIZE:
+            return f"no example is of a battery rated near {observation.rated_ah:g} Ah"
+        if (np.isnan(features) & ~np.isnan(self._seen[0])).any():
+            return "it has no temperature, and the examples do"
         margin = 0.1 * np.ptp(self._seen, axis=0) + LEAST_SPREAD
-        beyond = (features < self._seen.min(axis=0) - margin) | (features > self._seen.max(axis=0) + margin)
-        lacking = np.isnan(features) & ~np.isnan(self._seen[0])
-        return Estimate(float(soc), float(soh), bool((beyond | lacking).any()))
+        if (
+            (features < self._seen.min(axis=0) - margin) | (features > self._seen.max(axis=0) + margin)
+        ).any():
+            return "its impedance, voltage or temperature is outside the range of the examples"
+        if _distance(features, self._seen) > self._furthest:
+            return "its spectrum has a shape or size that the examples do not have"
+        return ""
 
 
 def calibrate(examples: Sequence[Example]) -> Estimator:
-    """The errors come from repeating all of this, the choice of penalty too, without each group."""
-    keys = [example if example.group is None else example.group for example in examples]
-    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-    if len(numbers) < FEWEST_GROUPS:
-        raise BadInput(
-            f"the estimator needs {FEWEST_GROUPS} groups of measurements or more, not {len(numbers)}"
-        )
-    groups = np.array([numbers[key] for key in keys])
+    """The errors come from calibrating again, the choice of penalty too, without each battery in turn.
+
+    With a single battery they come from leaving out each group, and hold for that battery alone.
+    """
+    groups = _numbered([each if each.group is None else (each.battery, each.group) for each in examples])
+    if (count := len(set(groups))) < FEWEST_GROUPS:
+        raise BadInput(f"the estimator needs {FEWEST_GROUPS} groups of measurements or more, not {count}")
+    batteries = _numbered([each.battery for each in examples])
+    if any(len(set(groups[batteries != each])) < 2 for each in set(batteries)):  # too little would be left
+        batteries[:] = 0
     bands = [example.observation.spectrum.usable()[0] for example in examples]
     low, high = max(band.min(initial=np.inf) for band in bands), min(band.max(initial=0) for band in bands)
     if low > high:
@@ -98,13 +119,31 @@ def calibrate(examples: Sequence[Example]) -> Estimator:
     if not np.isfinite(states).all():
         raise BadInput("every example needs a state of charge and a state of health that are numbers")
 
+    left_out = batteries if batteries.any() else groups
     missed = np.empty((2, *states.shape))
-    for group in numbers.values():
-        out = groups == group
+    for out in (left_out == each for each in set(left_out)):
         model = _tuned(features[~out], states[~out], groups[~out])
         missed[:, out] = model.predict(features[out])[0] - states[out], model.mean - states[out]
     soc, soh = (Error(*each) for each in np.sqrt(np.mean(missed**2, axis=1)).T.tolist())
-    return Estimator(soc, soh, frequency, features, _tuned(features, states, groups))
+    furthest = max(
+        _distance(features[groups == each], features[groups != each]).max() for each in set(groups)
+    )
+    rated_ah = np.array([each.observation.rated_ah for each in examples])
+    model = _tuned(features, states, groups)
+    return Estimator(soc, soh, len(set(batteries)), frequency, rated_ah, features, furthest, model)
+
+
+def _numbered(keys: Sequence[Hashable]) -> NDArray[np.int64]:
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    return np.array([numbers[key] for key in keys], dtype=np.int64)
+
+
+def _distance(features: Floats, seen: Floats) -> Floats:
+    """Mahalanobis's. It is large if the features, each in range, do not go together as those seen do."""
+    centre = seen.mean(axis=0)
+    others, offset = (np.nan_to_num((each - centre) / LEAST_SPREAD) for each in (seen, features))
+    covariance = others.T @ others / len(others) + np.eye(len(centre))
+    return np.asarray(np.sqrt((offset * np.linalg.solve(covariance, offset.T).T).sum(axis=-1)))
 
 
 def _features(observation: Observation, frequency_hz: Floats) -> Floats:
@@ -120,7 +159,7 @@ def _features(observation: Observation, frequency_hz: Floats) -> Floats:
         )
     if not np.isfinite(observation.mean_voltage_v):
         raise BadInput("the estimator needs the mean voltage of each measurement")
-    logarithm = np.interp(np.log(frequency_hz), np.log(measured_hz), np.log(impedance))
+    logarithm = np.interp(np.log(frequency_hz), np.log(measured_hz), np.log(impedance * observation.rated_ah))
     degc = np.nan if observation.battery_degc is None else observation.battery_degc
     return np.array([*logarithm.real, *logarithm.imag, observation.mean_voltage_v, degc])
 

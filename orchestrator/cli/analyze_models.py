@@ -57,6 +57,10 @@ def identify(
     test: Annotated[
         list[Path] | None, Option(metavar="FILE", help="Another log to try the model on; repeat it.")
     ] = None,
+    fix: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="Hold a parameter, such as em0_v=2.14; repeat it."),
+    ] = None,
     temperature: Annotated[float, Option(metavar="DEGC", help="For logs that record none.")] = 25.0,
     seed: Annotated[int, Option(min=0, help="Of the evolutionary search.")] = 0,
     positive: Sign = None,
@@ -68,4 +72,4 @@ def identify(
     from orchestrator.importers.answers import flags, identification
 
     hints = flags.hints(column, unit, positive)
-    show(identification.identify(files, test or [], hints, cells, temperature, seed), as_json)
+    show(identification.identify(files, test or [], hints, cells, temperature, seed, fix), as_json)

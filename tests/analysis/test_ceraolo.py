@@ -1,17 +1,19 @@
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
 from pytest import approx
 
 from orchestrator.analysis.capacity import Log
-from orchestrator.analysis.ceraolo import Parameters, discharge_of, identify, relative_error
+from orchestrator.analysis.ceraolo import Parameters, discharge_of, relative_error
+from orchestrator.analysis.ceraolo_fit import identify
 from orchestrator.errors import BadInput
 from orchestrator.importers.logs import read_log
 from orchestrator.importers.source import Hints
 
-TRUE = Parameters(1.339, 2.1465, 0.001109, 2.9895, 0.01038, 0.12196, 210.52, 17.565)
+GUO = {"kc": 1.18, "i0_a": 1e6, "reference_a": 1.0}
+TRUE = Parameters(1.339, 2.1465, 0.001109, 2.9895, 0.01038, 0.12196, 210.52, 17.565, **GUO)
 
 
 def simulated(amps, noise_v=0.0, p=TRUE, degc=22.0):
@@ -38,23 +40,45 @@ def simulated(amps, noise_v=0.0, p=TRUE, degc=22.0):
 
 
 def test_known_parameters_come_back_and_predict_another_current():
-    found = identify([simulated(0.8, noise_v=0.002)])
+    found = identify([simulated(0.8, noise_v=0.002)], fixed=GUO)
     assert asdict(found.parameters) == approx(asdict(TRUE), rel=0.05)
-    assert found.undetermined == ()
+    assert (found.undetermined, found.assumed) == ((), ())
     assert relative_error(found.parameters, simulated(0.5)) < 0.0005
 
 
 def test_a_log_without_a_recovery_leaves_its_lag_undetermined():
     whole = simulated(0.8, noise_v=0.002)
     loaded = whole.rows(np.flatnonzero(whole.current_a)[::10])
-    assert {"tau2_s", "r00_ohm"} <= set(identify([loaded]).undetermined)
+    assert {"tau2_s", "r00_ohm"} <= set(identify([loaded], fixed=GUO).undetermined)
+
+
+def sparse(discharge):
+    return discharge.rows(np.arange(0, len(discharge.time_s), 10))
+
+
+@pytest.mark.parametrize("free", [("c0_ah", "r00_ohm", "r10_ohm"), ("a0",), ()])
+def test_an_aged_battery_is_fitted_with_the_other_parameters_held(free):
+    changes = {"c0_ah": 1.0, "r00_ohm": 0.02, "r10_ohm": 0.15, "a0": 5.0}
+    aged = replace(TRUE, **{name: changes[name] for name in free})
+    fixed = {name: value for name, value in asdict(TRUE).items() if name not in free}
+    found = asdict(identify([simulated(0.8, p=aged)], fixed=fixed).parameters)
+    assert found == approx(asdict(aged), rel=0.02)
+    assert found.items() >= fixed.items()
+
+
+@pytest.mark.slow
+def test_two_currents_replace_what_one_must_assume():
+    logs = [sparse(simulated(amps, noise_v=0.002)) for amps in (0.3, 0.8, 1.1)]
+    assert identify(logs[:1]).assumed == ("kc", "i0_a")
+    found = identify(logs[:2])
+    assert (found.assumed, found.parameters.kc) == ((), approx(1.18, abs=0.02))
+    assert relative_error(found.parameters, logs[2]) < 0.005
 
 
 @pytest.mark.slow
 def test_the_same_seed_gives_the_same_answer():
-    whole = simulated(0.8, noise_v=0.002)
-    sparse = [whole.rows(np.arange(0, len(whole.time_s), 40))]
-    assert identify(sparse, seed=3) == identify(sparse, seed=3)
+    logs = [sparse(simulated(0.8, noise_v=0.002))]
+    assert identify(logs, 3, GUO) == identify(logs, 3, GUO)
 
 
 @pytest.mark.parametrize(
@@ -71,11 +95,24 @@ def real(shared, amps):
     return discharge_of(log, 6, 25)
 
 
+CURRENTS = (3.0, 2.5, 1.0, 0.5)
+
+
+@pytest.mark.parametrize("amps", CURRENTS)
+def test_the_rests_are_kept_although_the_ammeter_shows_30_milliamps(shared, amps):
+    resting = real(shared, amps).current_a == 0
+    assert resting[:5].all()
+    assert resting[-5:].all()
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("amps", [3.0, 2.5, 1.0, 0.5])
-def test_a_real_discharge_is_fitted_to_a_fifth_of_a_percent(shared, amps):
-    discharge = real(shared, amps)
-    assert relative_error(identify([discharge]).parameters, discharge) < 0.002
+def test_one_real_discharge_predicts_the_other_currents(shared):
+    logs = [real(shared, amps) for amps in CURRENTS]
+    models = [identify([each]).parameters for each in logs]
+    errors = np.array([[relative_error(model, each) for each in logs] for model in models])
+    assert errors.diagonal().max() < 0.002
+    assert np.median(errors[~np.eye(4, dtype=bool)]) < 0.01
+    assert errors.max() < 0.04
 
 
 @pytest.mark.slow

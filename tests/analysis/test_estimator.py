@@ -66,3 +66,38 @@ def test_too_little_to_go_on_is_refused():
     narrow = Observation(noisy(np.ones(9), rng, frequency_hz=BAND_HZ[:9]), 12.6)
     with pytest.raises(BadInput, match="must cover"):
         calibrate(examples(rng)).estimate(narrow)
+
+
+def published(row, rng, size=1.0, rated_ah=65.0):
+    """A row of the aging table, in a battery of the same design and `size` times the capacity."""
+    spectrum = noisy(true_impedance(row, BAND_HZ) / size, rng)
+    return Observation(spectrum, 12.6, rated_ah=rated_ah)
+
+
+def aging_examples(rng):
+    return [
+        Example(published(row, rng), 0.85, row["Cb"] / AGING[0]["Cb"], number)
+        for number, row in enumerate(AGING[:12])
+    ]
+
+
+def test_a_smaller_battery_is_said_to_be_unlike_the_examples():
+    rng = np.random.default_rng(0)
+    estimator = calibrate(aging_examples(rng))
+    own = [estimator.estimate(published(row, rng)) for row in AGING[:12]]
+    assert not any(each.extrapolated for each in own)
+    smaller = estimator.estimate(published(AGING[0], rng, 38 / 65, rated_ah=38))
+    assert smaller.extrapolated
+    assert "38 Ah" in smaller.reason
+    assert smaller.soh == pytest.approx(own[0].soh, abs=0.02)
+    assert estimator.estimate(published(AGING[0], rng, 38 / 65)).extrapolated  # even if it claims 65 Ah
+
+
+def test_with_several_batteries_the_error_is_that_of_a_battery_left_out():
+    rng = np.random.default_rng(0)
+    first = examples(rng)
+    second = [replace(each, soh=each.soh - 0.1, battery="b") for each in examples(rng)]
+    one, both = calibrate(first), calibrate(first + second)
+    assert (one.batteries, both.batteries) == (1, 2)
+    assert one.soh_error.left_out < 0.02
+    assert both.soh_error.left_out == pytest.approx(0.1, abs=0.01)

@@ -45,7 +45,12 @@ def test_fit_of_a_real_dummy_cell(shared):
 @pytest.mark.slow
 def test_identify_reports_the_fitted_log_and_the_tested_one(shared):
     fitted, other = (shared / f"data/lead-acid/discharge-{amps}A.csv" for amps in (3.0, 2.5))
-    found = analyze("identify", fitted, "--cells", 6, "--test", other)
+    found = analyze("identify", fitted, "--cells", 6, "--test", other, "--fix", "em0_v=2.19")
+    assert (found["parameters"]["em0_v"], found["fixed"], found["assumed"]) == (
+        2.19,
+        ["em0_v"],
+        ["kc", "i0_a"],
+    )
     assert len(found["parameters"]) == 8
     assert found["relative_error"] < 0.0018 < found["tested"][0]["relative_error"] < 0.01
 
@@ -54,6 +59,8 @@ def test_identify_reports_the_fitted_log_and_the_tested_one(shared):
     ("arguments", "words"),
     [
         (["fit", "--fix", "Cb=big"], "plain number"),
+        (["identify", "--cells", "6", "--fix", "em=2"], "parameters are c0_ah, em0_v"),
+        (["identify", "--cells", "6", "--fix", "c0_ah=nan"], "cannot be held at nan"),
         (["identify", "--cells", "6", "--temperature", "300"], "between -40 and 100"),
     ],
 )

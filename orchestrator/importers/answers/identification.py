@@ -5,20 +5,38 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from orchestrator.analysis import ceraolo
+from orchestrator.analysis import ceraolo, ceraolo_fit
 from orchestrator.errors import BadInput
+from orchestrator.importers.answers.flags import pairs
 from orchestrator.importers.logs import read_log
 from orchestrator.importers.printing import Answer, aligned
 from orchestrator.importers.source import Hints, SourceFile
 
+CONSTANTS = ("kc", "i0_a", "reference_a")
+ASSUMPTIONS = {
+    "kc": "the capacity does not fall as the current rises (kc)",
+    "i0_a": "the resistance falls as the current rises, as it did in one 17 Ah battery (i0_a)",
+}
+
 
 def identify(
-    fitted: Sequence[Path], tested: Sequence[Path], hints: Hints, cells: int, degc: float, seed: int
+    fitted: Sequence[Path],
+    tested: Sequence[Path],
+    hints: Hints,
+    cells: int,
+    degc: float,
+    seed: int,
+    held: Sequence[str] | None = None,
 ) -> Answer:
     if not ceraolo.FREEZING_DEGC < degc <= 100:
         raise BadInput("--temperature must lie between -40 and 100 °C")
+    try:
+        fixed = {name.lower(): float(value) for name, value in pairs(held, "--fix em0_v=2.14").items()}
+    except ValueError:
+        raise BadInput("--fix takes a plain number in the unit of its name, as in --fix em0_v=2.14") from None
+    ceraolo_fit.check_fixed(fixed)
     read = [_discharge(path, hints, cells, degc) for path in [*fitted, *tested]]
-    found = ceraolo.identify([discharge for discharge, _ in read[: len(fitted)]], seed)
+    found = ceraolo_fit.identify([discharge for discharge, _ in read[: len(fitted)]], seed, fixed)
     logs: list[dict[str, Any]] = [
         {
             "file": source.file,
@@ -28,36 +46,42 @@ def identify(
         }
         for discharge, source in read
     ]
-    parameters = asdict(found.parameters)
-    notes = {name: "undetermined" * (name in found.undetermined) for name in parameters}
-    errors = [
-        [
-            "fitted" if k < len(fitted) else "test",
-            log["mean_current_a"],
-            round(100 * log["relative_error"], 3),
-            log["file"],
-        ]
-        for k, log in enumerate(logs)
-    ]
-    lines = [
-        *aligned(
-            ["per cell", "value", ""], [[name, value, notes[name]] for name, value in parameters.items()]
-        ),
-        "",
-        *aligned(["", "mean A", "voltage error %", "log"], errors),
-    ]
-    if len(fitted) == 1:
-        lines.append(
-            "One log fixes the model at its own current only. For other currents, fit several together."
-        )
+    values = asdict(found.parameters)
     data = {
-        "parameters": parameters,
+        "parameters": {name: value for name, value in values.items() if name not in CONSTANTS},
+        "constants": {name: values[name] for name in CONSTANTS},
         "undetermined": found.undetermined,
+        "assumed": found.assumed,
+        "fixed": list(fixed),
         "relative_error": sum(log["relative_error"] for log in logs[: len(fitted)]) / len(fitted),
         "fitted": logs[: len(fitted)],
         "tested": logs[len(fitted) :],
     }
-    return Answer(data, lines, [source for _, source in read])
+    return Answer(data, _lines(values, data), [source for _, source in read])
+
+
+def _lines(values: dict[str, float], data: dict[str, Any]) -> list[str]:
+    remarks = {name: kind for kind in ("undetermined", "assumed", "fixed") for name in data[kind]}
+    errors = [
+        [use, log["mean_current_a"], round(100 * log["relative_error"], 3), log["file"]]
+        for use, key in (("fitted", "fitted"), ("test", "tested"))
+        for log in data[key]
+    ]
+    lines = [
+        *aligned(
+            ["per cell", "value", ""],
+            [[name, value, remarks.get(name, "")] for name, value in values.items()],
+        ),
+        "",
+        *aligned(["", "mean A", "voltage error %", "log"], errors),
+    ]
+    if data["assumed"]:
+        lines += [
+            "One current cannot show what the battery does at another. It was assumed that:",
+            *(f"  {ASSUMPTIONS[name]}" for name in data["assumed"]),
+            "To measure these, fit a fast and a slow discharge together. To set one: --fix kc=1.18.",
+        ]
+    return lines
 
 
 def _discharge(path: Path, hints: Hints, cells: int, degc: float) -> tuple[ceraolo.DischargeLog, SourceFile]:

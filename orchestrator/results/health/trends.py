@@ -137,10 +137,9 @@ def _repeated(groups: Sequence[GroupPass]) -> dict[tuple[str, str, str], Series]
     """The measurements that can be compared with one another, by label, mode and kind."""
     series: dict[tuple[str, str, str], Series] = defaultdict(list)
     for count, group in enumerate(groups, 1):
-        valid = {step.step for step in group.steps if step.valid}
         for label, found in group.measured.items():
             for each in found:
-                usable = each.step in valid and each.sound and each.resistance_ohm is not None
+                usable = each.sound and each.resistance_ohm is not None
                 if usable and _alike(each, earlier := series[label, each.mode, each.kind]):
                     earlier.append((count, each))
     return series

@@ -246,6 +246,8 @@ def test_the_estimator_is_judged_on_groups_left_out(aged):
     assert (found.examples, found.groups, found.latest_step) == (12, 12, 60)
     assert 0 < found.soh_error.left_out < found.soh_error.guessing_the_mean
     assert found.latest.soc == pytest.approx(0.85, abs=0.01)
+    assert found.verdict.endswith("only for the battery that it was calibrated on.")
+    assert found.latest_verdict.startswith("Step 60 reads as SoC 85%")
 
 
 def test_a_nonlinear_spectrum_is_in_no_trend_but_calibrates_the_estimator(run):
