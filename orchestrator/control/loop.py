@@ -26,6 +26,7 @@ from orchestrator.store.tables import starts
 log = logging.getLogger(__name__)
 
 LONGEST_LEAP_S = 120.0  # of virtual time
+LEAP_SHARE = 0.004  # of the capacity: the most that a discharge on emulators draws between two polls
 
 
 class ControlLoop:
@@ -86,7 +87,12 @@ class ControlLoop:
         machine = self.machine
         if machine.state.status == "paused":
             stop.wait(self._poll_s)  # an operator lives in real time
-        leap_s = min(max(machine.horizon_s(), self._poll_s), machine.deadline_s(), LONGEST_LEAP_S)
+        horizon_s = machine.horizon_s()
+        if self.context.rig is not None and (amps := machine.outputs.current_a) < 0:
+            # An emulated load may reach its own cut-off at any moment, and the last leap is then miscounted.
+            capacity_ah = machine.state.capacity_ah or machine.program.battery.capacity_ah
+            horizon_s = min(horizon_s, LEAP_SHARE * capacity_ah * 3600 / -amps)
+        leap_s = min(max(horizon_s, self._poll_s), machine.deadline_s(), LONGEST_LEAP_S)
         return self.context.clock.now() + leap_s
 
     def _take_up(self) -> None:

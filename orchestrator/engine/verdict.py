@@ -58,6 +58,10 @@ def _doubt_of_capacity(step: Step, progress: Progress, ended_by: str, capacity_a
         return Doubt("gap", f"up to {progress.unseen_ah:.3g} Ah moved while nothing was measured")
     if ended_by not in REACHED_END_VOLTAGE:
         return Doubt("ended_early", f"it ended on `{ended_by}`, before the end voltage", fault=False)
+    if ended_by == "device_cutoff" and not progress.loaded_v:
+        return Doubt(
+            "not_delivered", "the load stopped at once: the battery is too weak, or the load is faulty"
+        )
     drive = step.phases[0].drive
     if drive and drive.cutoff_v and progress.loaded_v > drive.cutoff_v * (1 + STEEPEST_END):
         return Doubt("ended_early", f"it stopped abruptly from {progress.loaded_v:.2f} V")
