@@ -10,7 +10,7 @@ registers:
   loop_break: {address: 75, bit: 6, alarm: its control loop is broken}
   standby: {address: 199, alarm: it is in standby or configuration mode and will not heat}
   manual: {address: 273}
-  remote: {address: 276}            # 1 would make it follow another set-point than ours
+  remote: {address: 276, optional: true}   # 1 would make it follow another set-point than ours
   units: {address: 516, names: {0: degC, 1: degF, 2: K}}
 
 chamber:

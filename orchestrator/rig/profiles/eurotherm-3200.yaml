@@ -9,7 +9,7 @@ registers:
   sensor_break: {address: 75, bit: 5}
   loop_break: {address: 75, bit: 6, alarm: its control loop is broken}
   manual: {address: 273}
-  remote: {address: 276}            # 1 would make it follow another set-point than ours
+  remote: {address: 276, optional: true}   # 1 would make it follow another set-point than ours
   units: {address: 516, names: {0: degC, 1: degF, 2: K}}
 
 chamber:

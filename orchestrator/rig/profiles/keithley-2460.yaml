@@ -20,9 +20,13 @@ setup:
   - {ask: "*LANG?", reply: SCPI, means: "it must speak SCPI: send *LANG SCPI and restart it"}
   - "OUTP:CURR:SMOD HIMP"          # or else "off" is a 0 V source, which drains the battery
   - "OUTP:VOLT:SMOD HIMP"
-  - {send: "ROUT:TERM REAR", if: rear}
-  - {send: "SENS:CURR:RSEN ON", if: four_wire}
-  - {send: "SENS:VOLT:RSEN ON", if: four_wire}
+  - {send: "ROUT:TERM REAR", ask: "ROUT:TERM?", reply: REAR, if: rear}
+  - {send: "ROUT:TERM FRON", ask: "ROUT:TERM?", reply: "FRON*", unless: rear}
+  # With remote sense on and no sense leads, it would not hold the battery to its ceiling.
+  - {send: "SENS:CURR:RSEN ON", ask: "SENS:CURR:RSEN?", reply: 1, if: four_wire}
+  - {send: "SENS:VOLT:RSEN ON", ask: "SENS:VOLT:RSEN?", reply: 1, if: four_wire}
+  - {send: "SENS:CURR:RSEN OFF", ask: "SENS:CURR:RSEN?", reply: 0, unless: four_wire}
+  - {send: "SENS:VOLT:RSEN OFF", ask: "SENS:VOLT:RSEN?", reply: 0, unless: four_wire}
   - "SOUR:VOLT:READ:BACK ON"
 idle:                              # on, sourcing 0 A
   - "OUTP:CURR:SMOD HIMP"
@@ -63,6 +67,12 @@ watch:
   - {ask: "OUTP?", reply: 1, means: its output is off}
   - {ask: "SOUR:FUNC?", reply: VOLT, if: driving}
   - {ask: "SOUR:FUNC?", reply: CURR, if: idle}
+  - {ask: "ROUT:TERM?", reply: REAR, if: rear}
+  - {ask: "ROUT:TERM?", reply: "FRON*", unless: rear}
+  - {ask: "SENS:CURR:RSEN?", reply: 1, if: [driving, four_wire]}
+  - {ask: "SENS:VOLT:RSEN?", reply: 1, if: [idle, four_wire]}
+  - {ask: "SENS:CURR:RSEN?", reply: 0, if: driving, unless: four_wire}
+  - {ask: "SENS:VOLT:RSEN?", reply: 0, if: idle, unless: four_wire}
 probe:
   - {ask: "OUTP?", reply: "*"}
   - {ask: "OUTP:VOLT:SMOD?", reply: "*"}

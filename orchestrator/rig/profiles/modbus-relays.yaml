@@ -1,5 +1,6 @@
 # A module of eight relays on coils 0 to 7, a common layout; copy this file if yours differs.
 # It has only met the emulator. A channel's `relays` names them, and `safe` opens those so named.
+# On a WAGO 750, coil n reads as input n, and output n is coil 512 + n: use the profile wago-750.
 registers:
   relay1: {address: 0, table: coil}
   relay2: {address: 1, table: coil}

@@ -15,7 +15,8 @@ errors: "SYST:ERR?"
 stray: "0"                         # some units send this line after a measurement
 
 setup:
-  - {send: ":SOUR:SENS 1", if: four_wire}
+  - {send: ":SOUR:SENS 1", ask: ":SOUR:SENS?", reply: [1, "ON"], if: four_wire}
+  - {send: ":SOUR:SENS 0", ask: ":SOUR:SENS?", reply: [0, "OFF"], unless: four_wire}
 off:
   - {send: ":SOUR:INP:STAT OFF", ask: ":SOUR:INP:STAT?", reply: 0}
 start:
@@ -38,3 +39,5 @@ measure:
 watch:
   - {ask: ":SOUR:INP:STAT?", reply: 1, if: driving, means: its input is off}
   - {ask: ":SOUR:INP:STAT?", reply: 0, if: idle, means: its input was on}
+  - {ask: ":SOUR:SENS?", reply: [1, "ON"], if: four_wire, means: its remote sense is off}
+  - {ask: ":SOUR:SENS?", reply: [0, "OFF"], unless: four_wire, means: its remote sense is on}

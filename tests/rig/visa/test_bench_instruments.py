@@ -28,8 +28,12 @@ K_SET_UP = f"""
     {K_CLEAN}
     OUTP:CURR:SMOD HIMP
     OUTP:VOLT:SMOD HIMP
+    ROUT:TERM FRON
+    ROUT:TERM? -> FRON
     SENS:CURR:RSEN ON
+    SENS:CURR:RSEN? -> 1
     SENS:VOLT:RSEN ON
+    SENS:VOLT:RSEN? -> 1
     SOUR:VOLT:READ:BACK ON
     {K_CLEAN}
 """
@@ -47,6 +51,7 @@ K_TO_IDLE = f"""
 """
 K_IDLE = f"{K_TO_IDLE} SOUR:CURR:VLIM? -> 2.000000E+01 \n OUTP ON \n OUTP? -> 1 \n {K_CLEAN}"
 K_RESTING = f"{K_READ} -> 0.000000E+00,3.799885E+00"
+K_WATCH_IDLE = "OUTP? -> 1 \n SOUR:FUNC? -> CURR \n ROUT:TERM? -> FRON"
 
 
 def k_start(span, volts, amps):
@@ -81,14 +86,14 @@ def k_amps(amps):
 
 
 def k_poll(volts, amps, limit):
-    watch = f"OUTP? -> 1 \n SOUR:FUNC? -> VOLT \n SOUR:VOLT:ILIM? -> {limit}"
-    return f"{K_READ} -> {volts:.6E},{amps:.6E} \n {watch}"
+    watch = "OUTP? -> 1 \n SOUR:FUNC? -> VOLT \n ROUT:TERM? -> FRON \n SENS:CURR:RSEN? -> 1"
+    return f"{K_READ} -> {volts:.6E},{amps:.6E} \n {watch} \n SOUR:VOLT:ILIM? -> {limit}"
 
 
 @pytest.fixture
 def keithley(wired):
     smu, peer = wired("keithley-2460", features=["four_wire"])
-    with peer.expects(K_IDN, K_SET_UP, K_IDLE, K_RESTING, "OUTP? -> 1 \n SOUR:FUNC? -> CURR"):
+    with peer.expects(K_IDN, K_SET_UP, K_IDLE, K_RESTING, K_WATCH_IDLE, "SENS:VOLT:RSEN? -> 1"):
         assert smu.read() == DeviceReading(3.799885, 0.0)
     return smu, peer
 
@@ -154,6 +159,13 @@ def test_2460_is_set_up_again_after_a_reset(keithley):
     assert "its output is off" in measured.drifted
 
 
+def test_2460_without_sense_leads_has_remote_sense_switched_off_and_watched(wired):
+    smu, peer = wired("keithley-2460")
+    set_up = K_SET_UP.replace("RSEN ON", "RSEN OFF").replace("RSEN? -> 1", "RSEN? -> 0"), K_IDLE, K_RESTING
+    with peer.expects(K_IDN, *set_up, K_WATCH_IDLE, "SENS:VOLT:RSEN? -> 1 \n" * 2, *set_up):
+        assert "RSEN?` gives `1`" in smu.read().drifted
+
+
 def test_2460_stays_off_if_its_voltage_limit_is_not_held(wired):
     smu, peer = wired("keithley-2460", features=["four_wire"])
     script = K_TO_IDLE, "SOUR:CURR:VLIM? -> 7.35", K_OFF, K_CLEAN
@@ -209,6 +221,14 @@ def test_66332a_on_rs232(wired):
 def test_66332a_without_a_relay_is_left_idle_as_off_would_drain_the_battery(wired):
     supply, peer = wired("hp-66332a")
     with peer.expects(hp_set_up(), HP_IDLE):
+        supply.off()
+
+
+def test_a_source_that_ignores_off_gets_its_setup_and_then_off_again(wired):
+    supply, peer = wired("hp-66332a", terminal=True, features=["relay"])
+    off = "CURR 0 \n OUTP OFF \n OUTP? -> {0} \n OUTP:REL OFF \n OUTP:REL? -> {0} \n" + CLEAN
+    identity, set_up = hp_set_up("SYST:REM").strip().split("\n", 1)
+    with peer.expects(identity, off.format(1), set_up, off.format(0)):
         supply.off()
 
 

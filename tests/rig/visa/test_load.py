@@ -7,10 +7,13 @@ from tests.rig.visa.scripted import HANG_UP, discharge
 
 IDN = "*IDN? -> RIGOL TECHNOLOGIES,DL3021,DL3A204800938,00.01.05.00.01"
 CLEAN = 'SYST:ERR? -> 0,"No error"'
+SENSE = ":SOUR:SENS? -> 0"
+SET_UP = f"{CLEAN} \n :SOUR:SENS 0 \n {SENSE} \n {CLEAN}"
 OFF = f":SOUR:INP:STAT OFF \n :SOUR:INP:STAT? -> 0 \n {CLEAN}"
 ON = f":SOUR:INP:STAT ON \n :SOUR:INP:STAT? -> 1 \n {CLEAN}"
 INTACT = """
     :SOUR:INP:STAT? -> 0
+    :SOUR:SENS? -> 0
     :SOUR:BATT:VST? -> 10.500000
     :SOUR:BATT:LEV:IMM? -> 3.250000
     :SOUR:BATT:RANG? -> 4.000000
@@ -46,22 +49,26 @@ def armed(span, amps):
     return f"{start(span)} :SOUR:BATT:VST? -> 10.500000 \n {level(amps)}"
 
 
+def measure(volts, amps):
+    return f":MEAS:VOLT? -> {volts:.6f} \n :MEAS:CURR? -> {amps:.6f} \n {CLEAN}"
+
+
 def poll(volts, amps, state):
-    return f":MEAS:VOLT? -> {volts:.6f} \n :MEAS:CURR? -> {amps:.6f} \n {CLEAN} \n :SOUR:INP:STAT? -> {state}"
+    return f"{measure(volts, amps)} \n :SOUR:INP:STAT? -> {state} \n {SENSE}"
 
 
 def found_off(volts):
-    return f"{poll(volts, 0, 0)} \n :SOUR:INP:STAT? -> 0"
+    return f"{measure(volts, 0)} \n :SOUR:INP:STAT? -> 0 \n :SOUR:INP:STAT? -> 0"
 
 
 def remeasure(volts):
-    return f"{CLEAN} \n {OFF} \n :MEAS:VOLT? -> {volts:.6f} \n :MEAS:CURR? -> 0.000000 \n {CLEAN}"
+    return f"{SET_UP} \n {OFF} \n :MEAS:VOLT? -> {volts:.6f} \n :MEAS:CURR? -> 0.000000 \n {CLEAN}"
 
 
 @pytest.fixture
 def idle(wired):
     load, peer = wired("rigol-dl3021")
-    with peer.expects(IDN, CLEAN, OFF):
+    with peer.expects(IDN, SET_UP, OFF):
         load.stop()
     return load, peer
 
@@ -142,7 +149,12 @@ def test_a_stop_between_polls_is_a_cut_off(running, loaded_v):
 
 def test_one_wild_reply_about_its_input_is_no_cut_off(running):
     load, peer = running
-    with peer.expects(poll(12.4, 3.25, 0), ":SOUR:INP:STAT? -> 1 \n :SOUR:BATT:LEV:IMM? -> 3.250000"):
+    with peer.expects(
+        measure(12.4, 3.25),
+        ":SOUR:INP:STAT? -> 0 \n :SOUR:INP:STAT? -> 1",
+        SENSE,
+        ":SOUR:BATT:LEV:IMM? -> 3.250000",
+    ):
         assert load.read() == DeviceReading(12.4, -3.25)
 
 
@@ -150,7 +162,7 @@ def test_a_restart_is_no_cut_off(running):
     load, peer = running
     seen_at(load, peer, 10.6)
     with peer.expects(
-        found_off(11), ":SOUR:INP:STAT? -> 0", ":SOUR:BATT:VST? -> 0.000000 \n" * 2, remeasure(11)
+        found_off(11), ":SOUR:INP:STAT? -> 0", SENSE, ":SOUR:BATT:VST? -> 0.000000 \n" * 2, remeasure(11)
     ):
         measured = load.read()
     assert measured.drifted
@@ -186,7 +198,7 @@ def test_a_switch_that_shows_late_is_asked_again_but_not_sent_again(wired):
     load, peer = wired("rigol-dl3021", settle="20 s")
     late_on = ":SOUR:INP:STAT ON", ":SOUR:INP:STAT? -> 0 \n" * 3, ":SOUR:INP:STAT? -> 1", CLEAN
     late_off = ":SOUR:INP:STAT OFF", ":SOUR:INP:STAT? -> 1 \n" * 3, ":SOUR:INP:STAT? -> 0", CLEAN
-    with peer.expects(IDN, CLEAN, OFF, armed(4, 3.25), *late_on, *late_off):
+    with peer.expects(IDN, SET_UP, OFF, armed(4, 3.25), *late_on, *late_off):
         load.deliver(discharge(3.25, 10.5))
         load.stop()
     assert load.settle_s == 20
@@ -194,7 +206,7 @@ def test_a_switch_that_shows_late_is_asked_again_but_not_sent_again(wired):
 
 def test_a_lost_measurement_switches_nothing(wired):
     load, peer = wired("rigol-dl3021", timeout="0.3 s")
-    with peer.expects(IDN, CLEAN, OFF, armed(4, 3.25), ON):
+    with peer.expects(IDN, SET_UP, OFF, armed(4, 3.25), ON):
         load.deliver(discharge(3.25, 10.5))
     with peer.expects(":MEAS:VOLT?", IDN, poll(12.4, 3.25, 1), ":SOUR:BATT:LEV:IMM? -> 3.250000"):
         assert load.read() == DeviceReading(12.4, -3.25)
@@ -213,7 +225,7 @@ def test_a_closed_connection_switches_nothing(running):
 def test_its_stray_zero_is_never_an_answer(running, stray):
     load, peer = running
     measures = (b":MEAS:VOLT?", b"12.400000" + stray), (b":MEAS:CURR?", b"-0.000067" + stray)
-    with peer.expects(*measures, CLEAN, ":SOUR:INP:STAT? -> 1 \n :SOUR:BATT:LEV:IMM? -> 3.250000"):
+    with peer.expects(*measures, CLEAN, ":SOUR:INP:STAT? -> 1", SENSE, ":SOUR:BATT:LEV:IMM? -> 3.250000"):
         assert load.read() == DeviceReading(12.4, 0.000067)
 
 
@@ -221,7 +233,7 @@ def test_off_is_the_first_command_and_is_read_back(wired):
     load, peer = wired("rigol-dl3021")
     stuck = ":SOUR:INP:STAT OFF \n :SOUR:INP:STAT? -> 1"
     with (
-        peer.expects(IDN, stuck, CLEAN, CLEAN, stuck, CLEAN),
+        peer.expects(IDN, stuck, CLEAN, SET_UP, stuck, CLEAN),
         pytest.raises(DeviceError, match="gives `1` after"),
     ):
         load.off()
@@ -241,9 +253,10 @@ def test_probe_only_asks(wired):
     asks = (
         f":MEAS:VOLT? -> 12.400000 \n {CLEAN} \n :MEAS:CURR? -> 3.250000 \n {CLEAN} \n :SOUR:INP:STAT? -> 1"
     )
-    with peer.expects(IDN, asks):
+    with peer.expects(IDN, asks, SENSE):
         assert load.probe() == [
             ("voltage_v", "12.400000", 12.4),
             ("current_a", "3.250000", -3.25),
             (":SOUR:INP:STAT?", "1", None),
+            (":SOUR:SENS?", "0", None),
         ]
