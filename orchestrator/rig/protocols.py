@@ -61,8 +61,11 @@ class Bench(Protocol):
         Returns what the channel must wait for, or "" once it has them all. A waiting channel holds nothing.
         """
 
-    def apply(self, outputs: Outputs) -> None:
-        """Make claimed outputs so: idempotent, break before make, read back. Raises DeviceError."""
+    def apply(self, outputs: Outputs) -> float | None:
+        """Make claimed outputs so: idempotent, break before make, read back. Raises DeviceError.
+
+        Returns what `Supply.deliver` returned, if a source was switched on.
+        """
 
     def safe(self, keep_firmware: bool = False) -> list[str]:
         """Switch every source and the heater off at once, verify it and give up all claims. Never raises.
@@ -130,8 +133,12 @@ class Supply(Protocol):
     def refusal(self, drive: Drive, highest_v: float) -> str:
         """Why it cannot deliver this drive to a battery at up to `highest_v`, or "" if it can. No I/O."""
 
-    def deliver(self, outputs: Outputs) -> None:
-        """Set and read back its cut-offs and levels, then switch on. Called again when the levels move."""
+    def deliver(self, outputs: Outputs) -> float:
+        """Set and read back its cut-offs and levels, then switch on. Called again when the levels move.
+
+        Returns the real seconds for which it has been on while that was read back. That is 0 if it was
+        on already, has cut off, or runs a program or a sequence of its own.
+        """
 
     def stop(self) -> None:
         """Leave the battery open-circuit, and read that back."""

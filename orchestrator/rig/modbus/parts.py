@@ -48,7 +48,7 @@ class ModbusSupply:
             return f"{amps:g} A is less than the {noise_a:g} A that it can tell from zero"
         return f"{volts:g} V is more than its {wiring.max_voltage:g} V" if volts > wiring.max_voltage else ""
 
-    def deliver(self, outputs: Outputs) -> None:
+    def deliver(self, outputs: Outputs) -> float:
         wiring, drive = self.wiring, outputs.drive
         assert drive
         ceiling_v = drive.ceiling_v if outputs.ceiling_v is None else outputs.ceiling_v
@@ -57,7 +57,7 @@ class ModbusSupply:
         discharge = (drive.low_a, drive.cutoff_v, outputs.activation)
         with self._held.talking:
             if self.live and self._cut_off and discharge == self._discharge:
-                return  # the battery has only recovered
+                return 0.0  # the battery has only recovered
             starting = self._cut_off or not self.live
             if starting:
                 self._held.prepare(self.name)
@@ -66,9 +66,9 @@ class ModbusSupply:
             self._discharge, self._cut_off = discharge, False
             self._judge.set_to(abs(outputs.current_a), drive.cutoff_v or 0.0)
             self._held.hold(self._levels(drive, ceiling_v, abs(outputs.current_a)))
-            if starting:
-                self._switch_on()
+            on_s = self._switch_on() if starting else 0.0
             self.live = True
+        return on_s
 
     def stop(self) -> None:
         wiring = self.wiring
@@ -99,8 +99,8 @@ class ModbusSupply:
             (wiring.current, Level(amps, self._held.resolution.tolerance_a(peak_a, wiring.max_current))),
         )
 
-    def _switch_on(self) -> None:
-        """A weak battery can fall to the cut-off before the load is read back as on."""
+    def _switch_on(self) -> float:
+        """Returns how long it has been on. A weak battery can reach the cut-off before that reads back."""
         held, flags = self._held, ["cut_off"] if self.wiring.cutoff and self._has_flag else []
         # A flag that is left from the last discharge must not end the wait for a slow read-back.
         flag_is_clear = flags and not held.unit.read(flags).raw("cut_off")
@@ -110,6 +110,8 @@ class ModbusSupply:
             if not self._is_cut_off(held.unit.read([*flags, *held.expected])):
                 raise
             self._accept_cut_off()
+            return 0.0
+        return held.unit.since_written_s(self.wiring.on)
 
     def _is_cut_off(self, seen: Snapshot) -> bool:
         if not (self.wiring.cutoff and seen.differences(self.wiring.on)):
@@ -152,7 +154,7 @@ class FirmwareSupply:
                 return f"its `{key}` is fixed at {rated.current:g} A, not {abs(needs[key]):g} A"
         return ""
 
-    def deliver(self, outputs: Outputs) -> None:
+    def deliver(self, outputs: Outputs) -> float:
         wiring, drive, held = self._wiring, outputs.drive, self._held
         assert drive and drive.firmware
         with held.talking:
@@ -173,6 +175,7 @@ class FirmwareSupply:
                 held.expected = {}  # from here on, the firmware works the outputs
                 self._launch(self._start(drive))
             self.following, self._activation = True, outputs.activation
+        return 0.0
 
     def stop(self) -> None:
         self._all_off()

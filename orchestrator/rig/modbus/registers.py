@@ -118,7 +118,10 @@ class Unit:
         self._registers, self._settle_s = profile.registers, settle_s
         self._function_16 = profile.write_function == 16
         self._plans: dict[frozenset[str], list[_Block]] = {}
-        self._written: dict[str, tuple[float, float]] = {}  # the last value of each, and when
+        self._written: dict[
+            str, tuple[float, float]
+        ] = {}  # the last value of each, and when that write ended
+        self._sent_at: dict[str, float] = {}
         self._beats = 0
         self.retrier = link.retriers[self._id]
         link.pause_s = max(link.pause_s, profile.pause)
@@ -155,6 +158,7 @@ class Unit:
                 ):
                     words = register.encode(settings[name], other.encode(settings[earlier], words[0])[0])
         timeout_s = timeout_s or self.timeout_s
+        self._sent_at[name] = time.monotonic()
         try:
             self._link.write(self._id, register.table, register.address, words, timeout_s, self._function_16)
         finally:
@@ -198,6 +202,11 @@ class Unit:
     def while_settling(self, names: Iterable[str]) -> Iterator[None]:
         """Yields at least once, and then for as long as a write to one of these may not show yet."""
         return attempts(max(map(self._settling_s, names), default=0.0))
+
+    def since_written_s(self, settings: Settings) -> float:
+        """The time since the last of these was sent, or 0 if none was sent just now."""
+        ages = [time.monotonic() - self._sent_at[name] for name in settings if self._settling_s(name) > 0]
+        return min(ages, default=0.0)
 
     def close(self) -> None:
         self._link.close()

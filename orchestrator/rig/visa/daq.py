@@ -73,7 +73,7 @@ class Daq(VisaInstrument):
             return f"its voltage input reads {most_v:g} V at most, not {highest_v:g} V"
         return ""
 
-    def deliver(self, outputs: Outputs) -> None:
+    def deliver(self, outputs: Outputs) -> float:
         assert outputs.drive
         shape, profile = outputs.drive.shape, self._profile
         with self.session():
@@ -83,7 +83,7 @@ class Daq(VisaInstrument):
                 and (playback.number, playback.asked) == (outputs.activation, shape)
                 and (playback.given or self._configured)
             ):
-                return
+                return 0.0
             if refusal := self.refusal(outputs.drive, 0.0):
                 raise VisaRefusal(refusal)
             assert isinstance(shape, Prbs)
@@ -107,6 +107,7 @@ class Daq(VisaInstrument):
             points = int(self._grant("points", points=_points(played, sample_hz)))
             self.run(self.select(profile.start))
             self._playback = _Playback(outputs.activation, shape, played, sample_hz, points, range_v)
+        return 0.0
 
     def stop(self) -> None:
         with self._link.lock:

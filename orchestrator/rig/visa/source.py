@@ -89,7 +89,7 @@ class VisaSource(VisaInstrument):
             self._profile, self._steps, self._max_v, peak(drive), volts
         )
 
-    def deliver(self, outputs: Outputs) -> None:
+    def deliver(self, outputs: Outputs) -> float:
         drive = outputs.drive
         assert drive
         with self.session():
@@ -97,14 +97,14 @@ class VisaSource(VisaInstrument):
                 raise VisaRefusal(f"it gives {self._max_a:g} A at most, not {peak(drive):g} A")
             ranges, now = levels.ranges(self._profile, self._max_v, drive), self._delivery
             if now and now.cut_off and _same_discharge(now.outputs, outputs):
-                return  # the battery has only recovered
+                return 0.0  # the battery has only recovered
             if now and self._state_is_known() and now.ranges == ranges and not now.cut_off:
                 now.outputs = outputs
                 self._level(now)
-            else:
-                self._start(
-                    _Delivery(outputs, ranges, drive.high_a > 0 and self._profile.does != "discharge")
-                )
+                return 0.0
+            return self._start(
+                _Delivery(outputs, ranges, drive.high_a > 0 and self._profile.does != "discharge")
+            )
 
     def stop(self) -> None:
         with self.session():
@@ -157,7 +157,8 @@ class VisaSource(VisaInstrument):
         self.watchdog.check(output_on=bool(self._delivery and not self._delivery.cut_off))
         return "its watchdog expired and switched its output off" if self.watchdog.unreported_expiry else ""
 
-    def _start(self, now: _Delivery) -> None:
+    def _start(self, now: _Delivery) -> float:
+        """Returns how long it has been on."""
         self._check_watchdog()
         if self._delivery or not self._configured:
             self._go_idle()  # ranges change only with the current off
@@ -169,6 +170,7 @@ class VisaSource(VisaInstrument):
         if self.watchdog:
             self.watchdog.protect()  # after `start`, because a change of mode may reset it
         self._level(now)
+        on_at = time.monotonic()
         try:
             self.run(on := self.select(self._profile.on), now.numbers)
             self._allow_for_lag(on)
@@ -177,6 +179,7 @@ class VisaSource(VisaInstrument):
             if now.charging or self._link.errors() or self._alarm() or not self._has_cut_off(now):
                 raise
             now.cut_off = True
+        return 0.0 if now.cut_off else time.monotonic() - on_at
 
     def _levels(self, now: _Delivery) -> dict[str, float]:
         profile, outputs, drive = self._profile, now.outputs, now.drive
