@@ -96,6 +96,9 @@ class TwinBench:
     def retries(self) -> dict[str, int]:
         return {}
 
+    def refusal(self, drive: Drive) -> str:
+        return ""
+
     def claim(self, wanted: Outputs) -> str:
         return ""
 
@@ -232,7 +235,7 @@ class TwinBench:
             self._cut_off = True
 
     def _open(self) -> None:
-        """Recording the source off the battery, unless its relay is welded. A sequence ends at zero regardless."""
+        """Take the source off the battery, unless its relay is welded. A sequence ends at zero regardless."""
         cell = self._cell
         welds = "relay_welded" in self.world.faults and WELDED not in cell.sources
         if welds and SOURCE in cell.sources and not cell.playing(SOURCE):

@@ -32,7 +32,7 @@ class Flaws:
     garbled_after: int = 0
     busy_after: int = 0  # Modbus exception 6
 
-    # Modbus sources.
+    # Modbus sources, and the EA PSB.
     readback_lag_s: float = 0.0  # a written register reads as before for this long
 
     # Programmable Modbus chargers.

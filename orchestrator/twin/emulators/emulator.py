@@ -1,5 +1,6 @@
 """What every emulated device has: a state, terminals, meters and a link that can misbehave."""
 
+from collections.abc import Callable
 from math import inf
 from random import Random
 from typing import Any, ClassVar, Generic, TypeVar
@@ -9,6 +10,7 @@ from orchestrator.twin.chamber import ROOM_DEGC
 from orchestrator.twin.emulators.link_errors import LinkError, LinkErrors
 from orchestrator.twin.emulators.meters import Meters, Quantity
 from orchestrator.twin.emulators.ports import Response
+from orchestrator.twin.emulators.timers import LateReadBack, Pace, SilenceTimer
 from orchestrator.twin.emulators.wiring import EmulatedSource, EmulatedWiring
 from orchestrator.twin.faults import HOT_SPOT_K
 from orchestrator.twin.flaws import Flaws
@@ -20,7 +22,8 @@ NEAR_CUTOFF = 1.05  # of a cut-off voltage; under this, a device looks at the ba
 
 class Emulator(Generic[Options]):
     MODBUS: ClassVar[bool] = False
-    powers_battery = False
+    REFRESH_S: ClassVar[float] = 0.0  # its meters repeat a reading for this long
+    POWERS_BATTERY: ClassVar[bool] = False
 
     def __init__(
         self, name: str, options: Options, wiring: EmulatedWiring, on_serial: bool, seed: int, flaws: Flaws
@@ -30,11 +33,14 @@ class Emulator(Generic[Options]):
         self.random = Random(f"{seed} {name}")
         self.state: dict[str, Any] = {}  # all that a snapshot keeps, so JSON only
         self.serial = "EMULATOR"
-        self.real_time = False  # the world follows a real clock
+        self.watchdog = SilenceTimer()
+        self.read_back = LateReadBack(flaws.readback_lag_s if self.powers_battery else 0.0)
+        self.hang_up: Callable[[], None] = lambda: None  # closes its clients' connections
         self.deaf = self.garbles = False
         self.late_s = 0.0
         self.link_errors = LinkErrors(flaws, Random(f"{seed} {name} link"), self.MODBUS)
-        self._meters = Meters(flaws, self.world.battery, self.spare_noise_a, Random(f"{seed} {name} meters"))
+        random = Random(f"{seed} {name} meters")
+        self._meters = Meters(flaws, self.world.battery, self.spare_noise_a, self.REFRESH_S, random)
         self._frozen_v: float | None = None
         self.power_up()
 
@@ -50,6 +56,10 @@ class Emulator(Generic[Options]):
         return inf
 
     @property
+    def powers_battery(self) -> bool:
+        return self.POWERS_BATTERY
+
+    @property
     def spare_noise_a(self) -> float:
         """The part of its profile's `current_noise` that its own converter leaves for flaws."""
         return 0.0
@@ -63,13 +73,23 @@ class Emulator(Generic[Options]):
         return False
 
     @property
+    def pace(self) -> Pace:
+        """The polls that a virtual clock leaps over would not have reached a device that is cut off."""
+        return "stepped" if self.deaf and self.wiring.pace == "leaping" else self.wiring.pace
+
+    @property
     def cell(self) -> Cell | None:
         return self.wiring.cell(self.name)
 
     @property
     def voltage_v(self) -> float:
         """At its sense leads, which its cut-off uses too."""
-        volts = cell.terminal_v if (cell := self.cell) else 0.0
+        cell = self.cell
+        if cell is None or (self.powers_battery and self.wiring.is_behind_open_permit(self.name)):
+            return 0.0
+        return self._sensed_v(cell.terminal_v)
+
+    def _sensed_v(self, volts: float) -> float:
         if not self._voltmeter_has("voltmeter_frozen"):
             self._frozen_v = None
         elif self._frozen_v is None:
@@ -109,6 +129,29 @@ class Emulator(Generic[Options]):
             degc += HOT_SPOT_K
         frozen = first and "thermometer_frozen" in faults
         return self._read_meter("temperature", name or "temperature", degc, step, noise, frozen)
+
+    def read_input(self, name: str) -> float | None:
+        """What the sensor on this input gives, in V or °C. None if it is broken, or if there is none."""
+        tap = self.wiring.taps.get((self.name, name))
+        if tap is None:
+            return None
+        entry, cell = tap.entry, tap.cell
+        match entry.measures:
+            case "voltage" if tap.main:
+                value = self.read_voltage(self._sensed_v(cell.terminal_v), 1e-5)
+            case "voltage":
+                value = self.read_voltage(cell.terminal_v, 1e-5, name=name)
+            case "cell_voltage":  # the meters' flaws are sized for the whole battery
+                volts = cell.cell_voltages
+                whole_v = volts[tap.index % len(volts)] * len(volts)
+                value = self.read_voltage(whole_v, 1e-5, name=name) / len(volts)
+            case "chamber_temperature":
+                value = self.convert(cell.chamber.degc, 0.01)
+            case _ if tap.main and self.world.faults & {"thermistor_open", "thermistor_short"}:
+                return None
+            case _:
+                value = self.read_thermometer(cell, 0.01, name="" if tap.main else name)
+        return (value - entry.corrected(0.0)) / entry.gain
 
     def respond(self, used: int, reply: bytes, error: LinkError | None, ending: bytes = b"") -> Response:
         """The reply as the link delivers it."""

@@ -14,7 +14,7 @@ from orchestrator.rig.file import RigFile, parse_rig
 from orchestrator.rig.modbus.options import ModbusOptions
 from orchestrator.rig.visa.options import VisaOptions
 from orchestrator.twin.emulators.emulator import Emulator
-from orchestrator.twin.emulators.modbus import Bus
+from orchestrator.twin.emulators.modbus import Bus, EmulatedUnit
 from orchestrator.twin.emulators.models import instrument_model, unit_model
 from orchestrator.twin.emulators.ports import Dialect, Hub, Port, Tcp, Terminal
 from orchestrator.twin.emulators.rig_text import rig_text
@@ -99,6 +99,8 @@ class Lab:
                         self._add_unit(name, options, seed)
                     else:
                         self._add_instrument(name, options, seed)
+                    if isinstance(self._ports[name], Tcp):
+                        self.devices[name].hang_up = self._ports[name].hang_up
                     self.devices[name].drive()
                 self._find_first_meters()
                 self._ticking = [
@@ -125,15 +127,21 @@ class Lab:
         return rig_text(self.rig, self._ports, speed, self._timeout_s)
 
     def advance(self, seconds: float) -> None:
-        """Only this and `follow` move time."""
+        """Let time pass with no traffic, so that a watchdog runs down."""
         with self._hub.settled():
             self._pass(seconds)
+
+    def leap(self, seconds: float) -> None:
+        """Let time pass for a virtual clock, which skips polls. They would have fed each watchdog in reach."""
+        with self._hub.settled():
+            pace, self._wiring.pace = self._wiring.pace, "leaping"
+            self._pass(seconds)
+            self._wiring.pace = pace
 
     def follow(self, world_s: Callable[[], float]) -> None:
         """Catch up with a real clock, now and before each request, so that a command acts when it comes."""
         with self._hub.lock:
-            for device in self.devices.values():
-                device.real_time = True
+            self._wiring.pace = "real"
             self._hub.before_requests = lambda: self._pass(world_s() - self.world.now_s)
             self._hub.before_requests()
 
@@ -198,6 +206,13 @@ class Lab:
         with self._hub.settled():
             self.devices[device].garbles = True
 
+    def refuse(self, device: str, code: int) -> None:
+        """A Modbus device answers its next request with this exception code."""
+        with self._hub.settled():
+            unit = self.devices[device]
+            assert isinstance(unit, EmulatedUnit)
+            unit.refusal = code
+
     def power_cycle(self, device: str) -> None:
         with self._hub.settled():
             self.devices[device].power_up()
@@ -224,8 +239,15 @@ class Lab:
     def _find_first_meters(self) -> None:
         for channel in self.rig.channels:
             direct = [self.devices[name] for name in channel.devices if name not in channel.relays]
-            self._wiring.first_voltmeters.update([each.name for each in direct if each.has_voltmeter][:1])
-            self._wiring.first_thermometers.update([each.name for each in direct if each.has_thermometer][:1])
+            mains = {
+                name: [entry.device] for name, entry in channel.sensors.items() if name == entry.measures
+            }
+            voltmeters = mains.get("voltage") or [each.name for each in direct if each.has_voltmeter]
+            thermometers = mains.get("battery_temperature") or [
+                each.name for each in direct if each.has_thermometer
+            ]
+            self._wiring.first_voltmeters.update(voltmeters[:1])
+            self._wiring.first_thermometers.update(thermometers[:1])
 
     def _port(self, dialect: Dialect, serial: bool) -> Port:
         if serial and self._folder:
@@ -268,7 +290,7 @@ class Lab:
         """`comms_loss` cuts the cable to each channel's first device."""
         cut = {channel.devices[0] for channel in self.rig.channels if "comms_loss" in self._faults}
         for name, device in self.devices.items():
-            device.deaf = name in self._muted or name in cut
+            device.deaf = name in self._muted | self._unplugged | cut
         for port in self._hub.ports:
             names = {name for name, each in self._ports.items() if each is port}
             port.plug(not (names & self._unplugged or names <= cut))

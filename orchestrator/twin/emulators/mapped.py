@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import cached_property
 from math import inf
 
-from orchestrator.rig.modbus.profile import DEGREES, Register, RegisterMap, Settings, SupplyMap
+from orchestrator.rig.modbus.profile import DEGREES, Register, Settings, SupplyMap
 from orchestrator.twin.chamber import ROOM_DEGC
 from orchestrator.twin.emulators.charger import Charger
 from orchestrator.twin.emulators.modbus import ILLEGAL_ADDRESS, ILLEGAL_VALUE, EmulatedUnit, ExceptionReply
@@ -18,21 +18,8 @@ class MappedUnit(EmulatedUnit):
     TABLES = ("holding", "input", "coil", "discrete")
 
     @property
-    def map(self) -> RegisterMap:
-        return self.wiring.rig.maps[self.name]
-
-    @property
-    def spare_noise_a(self) -> float:
-        current = self.map.registers.get("current")
-        return max(0.98 * self.map.current_noise - abs(current.scale) / 2, 0.0) if current else 0.0
-
-    @property
-    def has_voltmeter(self) -> bool:
-        return "voltage" in self.map.registers
-
-    @property
-    def has_thermometer(self) -> bool:
-        return "battery_temperature" in self.map.registers
+    def powers_battery(self) -> bool:
+        return bool(self.map.supplies)
 
     @cached_property
     def _chargers(self) -> dict[str, Charger]:
@@ -42,7 +29,6 @@ class MappedUnit(EmulatedUnit):
         }
 
     def power_up(self) -> None:
-        self.powers_battery = bool(self.map.supplies)
         registers = self.map.registers
         self.state = {key: 0 for register in registers.values() for key in _keys(register)} | {"quiet_s": 0.0}
         for name, register in registers.items():
@@ -57,8 +43,7 @@ class MappedUnit(EmulatedUnit):
         for name, register in self.map.registers.items():
             if register.table == table and (value := self._measure(name)) is not None:
                 self._put({name: value})
-        places = ((key.partition(" "), word) for key, word in self.state.items())
-        return {int(address): word for (kind, _, address), word in places if kind == table}
+        return self.words_in(self.state, table)
 
     def write(self, table: str, address: int, words: Sequence[int], single: bool) -> None:
         written = {f"{table} {at}": word for at, word in enumerate(words, address)}
@@ -83,7 +68,9 @@ class MappedUnit(EmulatedUnit):
     def drive(self) -> None:
         on = {name: self._source(name, each) for name, each in self.map.supplies.items()}
         self.wiring.offer(self.name, {f"{self.name} {name}": each for name, each in on.items() if each})
-        self.wiring.close_relays(self.name, {name for name in self._contacts() if self._get(name)})
+        self.wiring.close_relays(
+            self.name, {name for name in self.wiring.relays_of(self.name) if self._get(name)}
+        )
         setpoint = self._get("setpoint") if "setpoint" in self.map.registers else self.options.thermostat
         self.wiring.heat(
             self.name, setpoint if self.map.chamber and self._holds(self.map.chamber.on) else None
@@ -106,13 +93,12 @@ class MappedUnit(EmulatedUnit):
             self.drive()
         return min([next_look_s, *(each.next_look_s for each in self._chargers.values())])
 
-    def _contacts(self) -> set[str]:
-        contacts = (each for channel in self.wiring.rig.channels for each in channel.relays.values())
-        return {each.relay for each in contacts if each.device == self.name}
-
     def _measure(self, name: str) -> float | None:
         """What the register of this name senses; None if it is no sensor."""
         cell, faults = self.cell, self.world.faults
+        if (self.name, name) in self.wiring.taps:
+            value = self.read_input(name)
+            return BROKEN_DEGC["thermistor_open"] if value is None else value
         match name:
             case "voltage":
                 drop_v = sum(each.lead_ohm * self._current_of(name) for name, each in self._chargers.items())
@@ -128,7 +114,7 @@ class MappedUnit(EmulatedUnit):
                 return chamber.degc if chamber else ROOM_DEGC
             case "estop":
                 return "estop" in faults
-        return None
+        return self.wiring.feedback(self.name, name)
 
     def _current_of(self, supply: str) -> float:
         return self.wiring.current_from(self.name, f"{self.name} {supply}")

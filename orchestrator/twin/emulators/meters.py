@@ -6,12 +6,11 @@ from random import Random
 from typing import Literal, NamedTuple
 
 from orchestrator.model.program import Battery
+from orchestrator.twin.emulators.timers import REQUEST_S
 from orchestrator.twin.flaws import Flaws
 
 Quantity = Literal["voltage", "current", "temperature"]
 
-# Virtual time stands still while a driver asks again, so each repeated request counts as this long.
-REQUEST_S = 0.3
 PEAK = 3.0  # noise is clipped at this many times its rms
 MOST_NOISE, MOST_STEP = 0.05, 0.1  # of an ammeter, as shares of its profile's `current_noise`
 FULL_SCALE_V, FULL_SCALE_A = 65.535, 32.767  # of a register that counts mV or mA
@@ -36,8 +35,11 @@ def nominal_v(battery: Battery) -> float:
 
 
 class Meters:
-    def __init__(self, flaws: Flaws, battery: Battery, current_noise_a: float, random: Random) -> None:
+    def __init__(
+        self, flaws: Flaws, battery: Battery, current_noise_a: float, refresh_s: float, random: Random
+    ) -> None:
         self._flaws, self._random = flaws, random
+        self._lag_s = max(flaws.meter_lag_s, refresh_s)
         volts, amps = nominal_v(battery), battery.capacity_ah
         full_a = max(FULL_SCALE_A, 3 * amps)
         self._errors = {
@@ -69,7 +71,7 @@ class Meters:
         if held and frozen:
             return held.value
         age_s = held.age_s + (now_s - held.asked_s or REQUEST_S) if held else inf
-        if held and 0 <= age_s < self._flaws.meter_lag_s:
+        if held and 0 <= age_s < self._lag_s:
             value = held.value
         else:
             value, age_s = self._sample(quantity, name, true, convert), 0.0

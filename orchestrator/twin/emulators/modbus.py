@@ -2,15 +2,14 @@
 
 import struct
 from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
 
 from orchestrator.rig.modbus.options import ModbusOptions
+from orchestrator.rig.modbus.profile import RegisterMap
 from orchestrator.twin.emulators.emulator import Emulator
-from orchestrator.twin.emulators.meters import REQUEST_S
 from orchestrator.twin.emulators.ports import Response
 from orchestrator.twin.emulators.wiring import EmulatedSource, steady
 
@@ -32,19 +31,34 @@ class ExceptionReply(Exception):
     """A request that is answered with this exception code."""
 
 
-class StaleWord(NamedTuple):
-    word: int
-    until_s: float  # of world time
-
-
 class EmulatedUnit(Emulator[ModbusOptions]):
     TABLES: ClassVar[tuple[str, ...]] = ("holding",)
     MODBUS = True
 
-    @cached_property
-    def _stale(self) -> dict[tuple[str, int], StaleWord]:
-        """The registers that still read as before a write, by table and address."""
-        return {}
+    refusal = 0  # the exception code with which it answers its next request
+
+    @property
+    def map(self) -> RegisterMap:
+        return self.wiring.rig.maps[self.name]
+
+    @property
+    def spare_noise_a(self) -> float:
+        current = self.map.registers.get("current")
+        return max(0.98 * self.map.current_noise - abs(current.scale) / 2, 0.0) if current else 0.0
+
+    @property
+    def has_voltmeter(self) -> bool:
+        return "voltage" in self.map.registers
+
+    @property
+    def has_thermometer(self) -> bool:
+        return "battery_temperature" in self.map.registers
+
+    @staticmethod
+    def words_in(state: Mapping[str, int], table: str) -> dict[int, int]:
+        """By address, from a state with keys such as "coil 3"."""
+        places = ((key.partition(" "), word) for key, word in state.items())
+        return {int(address): word for (kind, _, address), word in places if kind == table}
 
     def registers(self, table: str) -> Mapping[int, int]:
         """All that can be read now, by address."""
@@ -93,27 +107,19 @@ class EmulatedUnit(Emulator[ModbusOptions]):
         if not 1 <= count <= (2000 if bits else 125):
             raise ExceptionReply(ILLEGAL_VALUE)
         values = self.read(table, range(address, address + count))
-        if self._stale:
-            values = [self._shown(table, at, word) for at, word in enumerate(values, address)]
+        if self.read_back.pending:
+            shown, now_s = self.read_back.shown, self.world.now_s
+            values = [shown((table, at), word, now_s, self.pace) for at, word in enumerate(values, address)]
         if bits:
             return sum(bit << place for place, bit in enumerate(values)).to_bytes((count + 7) // 8, "little")
         return struct.pack(f">{count}H", *values)
 
     def _write(self, table: str, address: int, words: Sequence[int], single: bool) -> None:
-        lag_s = self.flaws.readback_lag_s if self.powers_battery else 0.0
-        before = self.registers(table) if lag_s else {}
+        before = self.registers(table) if self.read_back.lag_s else {}
         self.write(table, address, words, single)
         for at, word in enumerate(words, address):
             if before.get(at, word) != word:
-                self._stale[table, at] = StaleWord(before[at] & 0xFFFF, self.world.now_s + lag_s)
-
-    def _shown(self, table: str, address: int, word: int) -> int:
-        stale = self._stale.pop((table, address), None)
-        if stale is None or stale.until_s <= self.world.now_s:
-            return word
-        asked_s = 0.0 if self.real_time else REQUEST_S
-        self._stale[table, address] = StaleWord(stale.word, stale.until_s - asked_s)
-        return stale.word
+                self.read_back.changed((table, at), before[at] & 0xFFFF, self.world.now_s)
 
     def _identify(self, request: bytes) -> bytes:
         if request[:1] != b"\x0e":
@@ -151,7 +157,7 @@ class Bus:
         used, number, transaction, request = self._framer.decode(heard)
         if not request:
             return Response(used or len(heard) * (len(heard) > 260))  # no frame is longer
-        if number == 0:  # a broadcast, which gets no reply
+        if number == 0 and 0 not in self.units:  # a broadcast, which gets no reply
             for each in self.units.values():
                 if not each.deaf:
                     each.execute(request)
@@ -163,7 +169,8 @@ class Bus:
         if unit is None or unit.deaf:
             return Response(used)
         error = unit.link_errors.next_request()
-        reply = bytes((request[0] | 0x80, BUSY)) if error == "busy" else unit.execute(request)
+        code, unit.refusal = BUSY if error == "busy" else unit.refusal, 0
+        reply = bytes((request[0] | 0x80, code)) if code else unit.execute(request)
         return unit.respond(used, self._framer.encode(reply, number, transaction), error)
 
 

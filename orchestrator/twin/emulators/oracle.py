@@ -36,7 +36,7 @@ COUNT_V, COUNT_A, COUNT_K = 0.005, 200 / 4096, 0.05
 
 
 class Oracle(EmulatedUnit):
-    powers_battery = True
+    POWERS_BATTERY = True
 
     def power_up(self) -> None:
         self.state = {name: default for name, (default, _) in SETTINGS.items()}
@@ -45,10 +45,6 @@ class Oracle(EmulatedUnit):
     @property
     def spare_noise_a(self) -> float:
         return 0.06
-
-    @property
-    def has_thermometer(self) -> bool:
-        return True
 
     def registers(self, table: str) -> Mapping[int, int]:
         state, cell = self.state, self.cell

@@ -13,7 +13,7 @@ NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d{1,2})?)"
 
 
 class Plain(EmulatedInstrument):
-    powers_battery = True
+    POWERS_BATTERY = True
     COMMANDS: ClassVar[Mapping[str, Callable[..., str | None]]]  # by regular expression, in capitals
     COMMANDS_END: ClassVar[bytes]
     REPLIES_END: ClassVar[bytes]

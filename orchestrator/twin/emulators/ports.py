@@ -183,9 +183,15 @@ class Port:
     def plug(self, plugged: bool) -> None:
         if plugged != self.plugged:
             self.plugged = plugged
-            for link in list(self.links):
-                link.close()
-            self._connect() if plugged else self._disconnect()
+            self.hang_up()
+            if plugged:
+                self._connect()
+            else:
+                self._disconnect()
+
+    def hang_up(self) -> None:
+        for link in list(self.links):
+            link.close()
 
     def close(self) -> None:
         self.plug(False)

@@ -25,7 +25,7 @@ def _load_range(text: str) -> float:
 class DL3021(Scpi):
     """It sinks only at constant current. Von Latch is on, as shipped, so Von does not end a discharge."""
 
-    powers_battery = True
+    POWERS_BATTERY = True
     stray_zero = False  # set it to follow each reading with a line "0", as one real unit did
     IDENTITY = "RIGOL TECHNOLOGIES,DL3021,{},00.01.05.00.01"
     NO_ERROR, NUMBER = '0,"No error"', "{:.6f}"
@@ -130,7 +130,7 @@ def _channel(text: str) -> int:
 class DP832(Scpi):
     """The battery is on one channel, and the others are open. It cannot sink."""
 
-    powers_battery = True
+    POWERS_BATTERY = True
     IDENTITY = "RIGOL TECHNOLOGIES,DP832,{},00.01.14"
     NO_ERROR, NUMBER = '0,"No error"', "{:.3f}"
     SETTINGS: ClassVar = {

@@ -16,7 +16,6 @@ CONFLICT = -221, "Settings conflict"
 OUT_OF_RANGE = -222, "Data out of range"
 ILLEGAL_VALUE = -224, "Illegal parameter value"
 QUEUE_OVERFLOW = -350, "Error queue overflow"
-QUEUE_DEPTH = 10
 
 _BLOCK = re.compile(rb"[ ,]#([1-9])")
 _PARAMETER = re.compile(r"""(?:\([^)]*\)|"[^"]*"|[^,])+""")
@@ -116,6 +115,8 @@ class Scpi(EmulatedInstrument):
     SETTINGS: ClassVar[Mapping[str, Setting]] = {}
     NO_ERROR: ClassVar[str] = '+0,"No error"'
     NUMBER: ClassVar[str] = "{:+.8E}"
+    QUEUE_DEPTH: ClassVar[int] = 10
+    ERROR_ENDS_MESSAGE: ClassVar[bool] = False  # the commands after a refused one are dropped
 
     def power_up(self) -> None:
         self.state = {name: each.default for name, each in self.SETTINGS.items()} | {"errors": []}
@@ -136,9 +137,13 @@ class Scpi(EmulatedInstrument):
             return Response(0)
         if self.deaf:
             return Response(end + 1)
+        self.message_arrives()
         reply = b";".join(self._obey(text.decode("latin-1"), block))
         ending = b"\r\n" if self.RS232 and self.on_serial else b"\n"
         return self.reply(end + 1, reply, ending)
+
+    def message_arrives(self) -> None:
+        """Called before each message is obeyed."""
 
     def show(self, value: object) -> str:
         if isinstance(value, float):
@@ -146,7 +151,6 @@ class Scpi(EmulatedInstrument):
         return str(int(value)) if isinstance(value, bool) else str(value)
 
     def _obey(self, text: str, block: bytes | None) -> Iterator[bytes]:
-        model: type = type(self)
         path, parts = "", [part for part in text.split(";") if part.strip()]
         for index, part in enumerate(parts, 1):
             header, *rest = part.split(None, 1)
@@ -157,20 +161,27 @@ class Scpi(EmulatedInstrument):
             if block is not None and index == len(parts):
                 parameters.append(block)
             try:
-                found = _find(model, header, len(parameters))
-                if bool(parameters and isinstance(parameters[-1], bytes)) != found.header.startswith("DATA"):
-                    raise ScpiError(*DATA_TYPE)
-                value = found.method(self, *found.given, *parameters)
-            except ScpiError as refusal:
-                errors = self.state["errors"]
-                errors[QUEUE_DEPTH - 1 :] = [
-                    [*(refusal.args if len(errors) < QUEUE_DEPTH else QUEUE_OVERFLOW)]
-                ]
+                value = self._execute(header, parameters)
+            except ScpiError as error:
+                self._queue(error)
+                if self.ERROR_ENDS_MESSAGE:
+                    return
                 continue
             if value is None:
                 self.drive()
             else:
                 yield value if isinstance(value, bytes) else self.show(value).encode("latin-1")
+
+    def _execute(self, header: str, parameters: list[Any]) -> object:
+        model: type = type(self)
+        found = _find(model, header, len(parameters))
+        if bool(parameters and isinstance(parameters[-1], bytes)) != found.header.startswith("DATA"):
+            raise ScpiError(*DATA_TYPE)
+        return found.method(self, *found.given, *parameters)
+
+    def _queue(self, error: ScpiError) -> None:
+        errors, depth = self.state["errors"], self.QUEUE_DEPTH
+        errors[depth - 1 :] = [list(error.args if len(errors) < depth else QUEUE_OVERFLOW)]
 
     def recall(self, name: str) -> object:
         return self.state[name]

@@ -11,7 +11,7 @@ from orchestrator.twin.emulators.wiring import steady
 class ScpiLoad(Scpi):
     """Its model and ratings are those of the profile. At its cut-off, the input switches off."""
 
-    powers_battery = True
+    POWERS_BATTERY = True
     SPARE_NOISE = 0.95
     NO_ERROR, NUMBER = '0,"No error"', "{:.6f}"
     SETTINGS: ClassVar = {
@@ -60,6 +60,5 @@ class ScpiLoad(Scpi):
 
     @command("MEASure[:SCALar]:CURRent[:DC]?")
     def _amps(self) -> float:
-        assert isinstance(self.profile, SourceProfile)
         amps = self.read_current(self.current_a, 1e-5)
-        return -amps if self.profile.positive == "discharge" else amps
+        return -amps if self.source_profile.positive == "discharge" else amps

@@ -43,7 +43,7 @@ def _function_settings(long: str) -> dict[str, Setting]:
 class Keithley2460(Scpi):
     """`state["relay_cycles"]` counts the openings of its output relay, which wears."""
 
-    powers_battery = True
+    POWERS_BATTERY = True
     IDENTITY = "KEITHLEY INSTRUMENTS,MODEL 2460,{},1.7.16a"
     NO_ERROR, NUMBER = '0,"No error;0;0 0"', "{:.6E}"
     SETTINGS: ClassVar = {
@@ -146,7 +146,7 @@ class Keithley2460(Scpi):
 class HP66332A(Scpi):
     """The rig file's `features: [relay]` fits option 760."""
 
-    powers_battery = True
+    POWERS_BATTERY = True
     IDENTITY = "HEWLETT-PACKARD,66332A,{},A.01.03"
     NUMBER, RS232 = "{:.5E}", True
     LEAK_OFF_A, LEAK_ON_A = 0.015, 0.001  # off, and on at 0 A; its own meter shows neither

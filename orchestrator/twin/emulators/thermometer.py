@@ -97,6 +97,9 @@ class Keysight34970A(Scpi):
     def _probe_degc(self, channel: int) -> float:
         battery, chamber = self.options.battery, self.options.chamber
         cell, faults = self.cell, self.world.faults
+        if (self.name, str(channel)) in self.wiring.taps:
+            degc = self.read_input(str(channel))
+            return OVERLOAD if degc is None else degc
         if cell and chamber and channel == chamber.channel:
             return self.convert(cell.chamber.degc, STEP_K, NOISE)
         if cell and battery and channel == battery.channel and "thermistor_open" not in faults:

@@ -23,9 +23,13 @@ class EmulatedInstrument(Emulator[VisaOptions]):
         return parse_profile(file.text, file.name)
 
     @property
+    def source_profile(self) -> SourceProfile:
+        assert isinstance(self.profile, SourceProfile)
+        return self.profile
+
+    @property
     def spare_noise_a(self) -> float:
-        profile = self.profile
-        return self.SPARE_NOISE * profile.current_noise if isinstance(profile, SourceProfile) else 0.0
+        return self.SPARE_NOISE * self.source_profile.current_noise if self.powers_battery else 0.0
 
     def reply(self, used: int, text: bytes, ending: bytes) -> Response:
         return self.respond(used, text, self.link_errors.next_request(), ending) if text else Response(used)
