@@ -127,6 +127,7 @@ class Eurotherm2400(Controller):
 
     FLOATS = 32768  # each parameter again, as a float at twice its address above this
     REMOTE = 485
+    has_remote_input = True  # without one, 276 is not configured
     SETTINGS: ClassVar = {
         24: ROOM_DEGC,
         25: ROOM_DEGC,
@@ -167,9 +168,13 @@ class Eurotherm2400(Controller):
         for at, value in self.parameters().items():
             words[at] = round(value * self._scale(at)) & 0xFFFF
             words[self.FLOATS + 2 * at], words[self.FLOATS + 2 * at + 1] = float_words(value)
+        if not self.has_remote_input:
+            words[276] = 0x8000
         return [words[at] if at in words else self.random.getrandbits(16) for at in addresses]
 
     def write(self, table: str, address: int, words: Sequence[int], single: bool) -> None:
+        if address == 276 and not self.has_remote_input:
+            raise ExceptionReply(ILLEGAL_ADDRESS)
         if address < self.FLOATS:
             written = {at: signed(word) / self._scale(at) for at, word in enumerate(words, address)}
         elif address % 2 or len(words) % 2:

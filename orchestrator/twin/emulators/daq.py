@@ -59,7 +59,13 @@ class U2300A(Scpi):
 
     def power_up(self) -> None:
         super().power_up()
-        self.state |= {"scan": [101], "steady_v": 0.0, "enabled": False, "user": False, "output": False}
+        self.state |= {
+            "scan": [101],
+            "steady_v": 0.0,
+            "outputs": [OUTPUTS[0]],
+            "user": False,
+            "output": False,
+        }
         self._pattern_v: Floats = np.empty(0)
         self._playing: Pattern | None = None
         self._passes_left = self._batch_left_s = 0.0
@@ -199,12 +205,19 @@ class U2300A(Scpi):
             raise ScpiError(*DATA_TYPE)
         if self._playing:
             raise ScpiError(*CONFLICT)
-        self._pattern_v = (np.frombuffer(block, "<u2").astype(float) - ZERO_CODE) * 10 / 32768
+        codes = np.frombuffer(block, "<u2").astype(float)
+        if len(self.state["outputs"]) == 2 and self.options.output:  # it takes the points as pairs
+            codes = codes[int(self.options.output.channel == OUTPUTS[1]) :: 2]
+        self._pattern_v = (codes - ZERO_CODE) * 10 / 32768
 
     @command("ROUTe:ENABle")
     def _enable(self, on: str, listed: str) -> None:
-        if self._wired(listed):
-            self.state["enabled"] = switch(on)
+        before, named = set(self.state["outputs"]), set(_among(listed, OUTPUTS))
+        self.state["outputs"] = sorted(before | named if switch(on) else before - named)
+
+    @command("ROUTe:ENABle?")
+    def _enabled(self, listed: str) -> str:
+        return ",".join(self.show(each in self.state["outputs"]) for each in _among(listed, OUTPUTS))
 
     @command("APPLy:USER")
     def _use_pattern(self, listed: str) -> None:
@@ -214,7 +227,8 @@ class U2300A(Scpi):
     def _output(self, on: str) -> None:
         state = self.state
         state["output"], self._playing, self._held_v = switch(on), None, None
-        if state["output"] and state["enabled"] and state["user"] and len(self._pattern_v):
+        enabled = self.options.output and self.options.output.channel in state["outputs"]
+        if state["output"] and enabled and state["user"] and len(self._pattern_v):
             self._passes_left = state["passes"] or inf
             self._next_batch()
 

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 from orchestrator.twin.emulators.scpi import (
     CONFLICT,
-    OUT_OF_RANGE,
     UNDEFINED_HEADER,
     Scpi,
     ScpiError,
@@ -18,12 +17,13 @@ from orchestrator.twin.emulators.scpi import (
 from orchestrator.twin.emulators.timers import SilenceTimer
 from orchestrator.twin.emulators.wiring import EmulatedSource, Flow
 
+RATING = {"V": 80.0, "A": 120.0, "W": 3000.0}
 STEPS = 26214  # of a set value or a reading, over the rating
 IDLE_SOCKET_S = 5.0
 OVP, OCP, OVD, UVD, REMOTE, OUTPUT_ON = 1, 2, 16, 32, 1024, 2048  # STAT:QUES:COND?
 WATCHDOG, CV, CC, SINKING = 128, 256, 512, 4096  # STAT:OPER:COND?
 STORED = ("after_remote", "monitor_s", "monitor")  # these outlast a power cycle
-_LEVEL, _ACTION = number(0, 1e6), word("NONE", "SIGNAL", "WARNING", "ALARM")
+_ACTION = word("NONE", "SIGNAL", "WARNING", "ALARM")
 # By setting: its header, its unit, and its highest value as a share of the rating.
 LEVELS = {
     "volts": ("[SOURce]:VOLTage", "V", 1.02),
@@ -40,12 +40,16 @@ LEVELS = {
 
 
 class EaPsb(Scpi):
-    """Its model and ratings are the profile's. Its power limits start at zero, so they must be set."""
+    """Its power limits start at zero, so they must be set."""
 
     POWERS_BATTERY = True
+    IDENTITY = "EA Elektro-Automatik GmbH&Co.KG, PSB 10080-120, {}, V3.06"
     NO_ERROR, QUEUE_DEPTH, SPARE_NOISE = '0,"No error"', 5, 0.5
     SETTINGS: ClassVar = {
-        **{name: Setting(header, 0.0, _LEVEL) for name, (header, _, _) in LEVELS.items()},
+        **{
+            name: Setting(header, most * RATING[unit] * ("trip" in name), number(0, most * RATING[unit]))
+            for name, (header, unit, most) in LEVELS.items()
+        },
         "UVD action": Setting("SYSTem:CONFig:UVD:ACTion", "NONE", _ACTION),
         "OVD action": Setting("SYSTem:CONFig:OVD:ACTion", "NONE", _ACTION),
         "mode": Setting("SYSTem:CONFig:MODE", "UIP", word("UIP")),
@@ -58,28 +62,12 @@ class EaPsb(Scpi):
     }
 
     @cached_property
-    def _rating(self) -> dict[str, float]:
-        corner = self.source_profile.envelope[0]
-        return {
-            "V": corner.up_to,
-            "A": corner.current,
-            "W": self.source_profile.power or corner.up_to * corner.current,
-        }
-
-    @cached_property
     def _idle_socket(self) -> SilenceTimer:
         return SilenceTimer()
-
-    @property
-    def identity(self) -> str:
-        return f"EA Elektro-Automatik GmbH&Co.KG, {self.profile.model[0]}, {self.serial}, V3.06"
 
     def power_up(self) -> None:
         stored = {name: self.state[name] for name in (*STORED, "stored_writes") if name in self.state}
         super().power_up()
-        self.state |= {
-            name: most * self._rating[unit] for name, (_, unit, most) in LEVELS.items() if "trip" in name
-        }
         self.state |= {"remote": False, "expired": False, "alarms": 0, "stored_writes": 0} | stored
 
     def message_arrives(self) -> None:
@@ -91,10 +79,7 @@ class EaPsb(Scpi):
         if not state["remote"]:
             raise ScpiError(*CONFLICT)
         if name in LEVELS:
-            _, unit, most = LEVELS[name]
-            if value > most * self._rating[unit] + 1e-9:
-                raise ScpiError(*OUT_OF_RANGE)
-            step = self._rating[unit] / STEPS
+            step = RATING[LEVELS[name][1]] / STEPS
             value = round(value / step) * step
         if name in (*LEVELS, "output") and value != state[name]:
             self.read_back.changed(name, state[name], self.world.now_s)
@@ -173,15 +158,15 @@ class EaPsb(Scpi):
     @command("SYSTem:NOMinal:{VOLTage|CURRent|POWer}?")
     def _nominal(self, quantity: str) -> str:
         unit = {"VOLT": "V", "CURR": "A", "POW": "W"}[quantity]
-        return _with_unit(self._rating[unit], unit)
+        return _with_unit(RATING[unit], unit)
 
     @command("MEASure[:SCALar]:VOLTage[:DC]?")
     def _volts(self) -> str:
-        return _with_unit(self.read_voltage(self.voltage_v, self._rating["V"] / STEPS), "V")
+        return _with_unit(self.read_voltage(self.voltage_v, RATING["V"] / STEPS), "V")
 
     @command("MEASure[:SCALar]:CURRent[:DC]?")
     def _amps(self) -> str:
-        return _with_unit(self.read_current(self.current_a, self._rating["A"] / STEPS), "A")
+        return _with_unit(self.read_current(self.current_a, RATING["A"] / STEPS), "A")
 
     @command("MEASure[:SCALar]:ARRay?")
     def _array(self) -> str:

@@ -143,7 +143,7 @@ class Emulator(Generic[Options]):
                 value = self.read_voltage(cell.terminal_v, 1e-5, name=name)
             case "cell_voltage":  # the meters' flaws are sized for the whole battery
                 volts = cell.cell_voltages
-                whole_v = volts[tap.index % len(volts)] * len(volts)
+                whole_v = volts[tap.position % len(volts)] * len(volts)
                 value = self.read_voltage(whole_v, 1e-5, name=name) / len(volts)
             case "chamber_temperature":
                 value = self.convert(cell.chamber.degc, 0.01)

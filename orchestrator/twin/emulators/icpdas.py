@@ -105,7 +105,7 @@ class ET7060(ET7000):
 
 class InputRange(NamedTuple):
     top: float  # reads 32,767 in the format that the module is shipped with
-    count: float  # in the engineering format
+    step: float  # in the engineering format
     thermocouple: bool = False
 
 
@@ -150,7 +150,7 @@ class ET7019Z(ET7000):
         value = self._value(f"ai{number}", span)
         if value is None or value > span.top:
             return OPEN_SENSOR
-        count = span.count if settings[f"coil {ENGINEERING_FORMAT}"] else span.top / 32767
+        count = span.step if settings[f"coil {ENGINEERING_FORMAT}"] else span.top / 32767
         return max(round(value / count), -0x8000)
 
     def _value(self, name: str, span: InputRange) -> float | None:

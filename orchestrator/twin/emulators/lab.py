@@ -79,6 +79,7 @@ class Lab:
         self.cells = self._wiring.cells  # by channel
         self._ports: dict[str, Port] = {}  # by device
         self._buses: dict[tuple[str, int], tuple[Bus, Port]] = {}  # by the address in the given rig
+        self.buses: dict[str, Bus] = {}  # by Modbus device
         self._muted: set[str] = set()
         self._unplugged: set[str] = set()
         self._faults: set[str] = set()  # those that are being acted out
@@ -132,7 +133,7 @@ class Lab:
             self._pass(seconds)
 
     def leap(self, seconds: float) -> None:
-        """Let time pass for a virtual clock, which skips polls. They would have fed each watchdog in reach."""
+        """For a virtual clock. The polls that it skips would have fed each watchdog within reach."""
         with self._hub.settled():
             pace, self._wiring.pace = self._wiring.pace, "leaping"
             self._pass(seconds)
@@ -222,11 +223,13 @@ class Lab:
     def _add_unit(self, name: str, options: ModbusOptions, seed: int) -> None:
         address, serial = options.modbus.address, self._folder is not None
         if address.wire not in self._buses:
-            bus = Bus(rtu=serial or address.scheme == "rtu+tcp")
+            rtu = serial or address.scheme == "rtu+tcp"
+            bus = Bus(rtu, address.frame_gap_s * serial, echo=serial and address.echo)
             self._buses[address.wire] = bus, self._port(bus.answer, serial)
         bus, self._ports[name] = self._buses[address.wire]
         unit = unit_model(self.rig, name)(name, options, self._wiring, serial, seed, self.flaws)
         self.devices[name] = bus.units[options.modbus.unit] = unit
+        self.buses[name] = bus
 
     def _add_instrument(self, name: str, options: VisaOptions, seed: int) -> None:
         model = instrument_model(self.rig, name)

@@ -1,14 +1,22 @@
-"""Any Modbus device, as its register map describes it. It has no quirks and runs no firmware programs."""
+"""Any Modbus device, as its register map describes it. It runs no firmware programs."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property
 from math import inf
+from typing import Any
 
-from orchestrator.rig.modbus.profile import DEGREES, Register, Settings, SupplyMap
+from orchestrator.rig.modbus.profile import SupplyMap
 from orchestrator.twin.chamber import ROOM_DEGC
 from orchestrator.twin.emulators.charger import Charger
-from orchestrator.twin.emulators.modbus import ILLEGAL_ADDRESS, ILLEGAL_VALUE, EmulatedUnit, ExceptionReply
+from orchestrator.twin.emulators.mapped_registers import MappedRegisters
+from orchestrator.twin.emulators.mapped_watchdog import MappedWatchdog
+from orchestrator.twin.emulators.modbus import (
+    ILLEGAL_ADDRESS,
+    ILLEGAL_FUNCTION,
+    ILLEGAL_VALUE,
+    EmulatedUnit,
+    ExceptionReply,
+)
 from orchestrator.twin.emulators.wiring import EmulatedSource, steady
 
 BROKEN_DEGC = {"thermistor_open": -273.0, "thermistor_short": 1000.0}
@@ -23,75 +31,84 @@ class MappedUnit(EmulatedUnit):
 
     @cached_property
     def _chargers(self) -> dict[str, Charger]:
-        supplies = self.map.supplies.items()
-        return {
-            name: Charger(self.flaws, self.world, each.max_current) for name, each in supplies if each.ceiling
-        }
+        charging = {name: each for name, each in self.map.supplies.items() if each.ceiling}
+        return {name: Charger(self.flaws, self.world, each.max_current) for name, each in charging.items()}
 
     def power_up(self) -> None:
-        registers = self.map.registers
-        self.state = {key: 0 for register in registers.values() for key in _keys(register)} | {"quiet_s": 0.0}
-        for name, register in registers.items():
-            self._put({name: 0} if register.is_bit else {})
-            if register.decimals:
-                self._put({register.decimals: 1})
-            if register.degrees:
-                self._put({register.degrees: next(iter(registers[register.degrees].names))})
+        self._values = MappedRegisters(self.map)
+        self._watchdog = self.map.watchdog and MappedWatchdog(self.map.watchdog, self._values)
+        self.state: dict[str, Any] = self._values.words  # one dict, so that a snapshot restores both
+        self.state["watchdog_running"] = False
         self._all_off()
+
+    def execute(self, request: bytes) -> bytes:
+        if self._watchdog and self._watchdog.is_fed_by(set()):
+            self.watchdog.feed()
+        return super().execute(request)
 
     def registers(self, table: str) -> Mapping[int, int]:
         for name, register in self.map.registers.items():
             if register.table == table and (value := self._measure(name)) is not None:
-                self._put({name: value})
+                self._values.put({name: value})
         return self.words_in(self.state, table)
 
     def write(self, table: str, address: int, words: Sequence[int], single: bool) -> None:
-        written = {f"{table} {at}": word for at, word in enumerate(words, address)}
+        values, written = self._values, {f"{table} {at}": word for at, word in enumerate(words, address)}
+        if single and table == "holding" and self.map.write_function == 16:
+            raise ExceptionReply(ILLEGAL_FUNCTION)
         if not written.keys() <= self.state.keys():
             raise ExceptionReply(ILLEGAL_ADDRESS)
-        before, self.state = self.state, self.state | written
-        if (firmware := self.map.firmware) and not self._holds(firmware.off):
-            self.state = before
+        before = {key: self.state[key] for key in written}
+        self.state |= written
+        if (firmware := self.map.firmware) and not values.holds(firmware.off):
+            self.state |= before
             raise ExceptionReply(ILLEGAL_VALUE)
-        named = {name for name, each in self.map.registers.items() if _keys(each)[0] in written}
-        if self.map.heartbeat and self.map.heartbeat.to in named:
-            self.state["quiet_s"] = 0.0
-        if any(supply.cutoff and named & supply.on.keys() for supply in self.map.supplies.values()):
-            self._put({"cut_off": 0})
-        for name, charger in self._chargers.items():
-            current, ceiling = str(self.map.supplies[name].current), str(self.map.supplies[name].ceiling)
-            if current in named:
-                self._put({current: charger.nearest_a(self._get(current))})
-            if ceiling in named:
-                self._put({ceiling: charger.nearest_v(self._get(ceiling))})
+        names = values.names_at(written)
+        if any(supply.cutoff and names & supply.on.keys() for supply in self.map.supplies.values()):
+            values.put({"cut_off": 0})
+        self._round_to_dac_steps(names)
+        if self._watchdog:
+            self.state["watchdog_running"] = self._watchdog.after_write(names, self.state["watchdog_running"])
+            if self._watchdog.is_fed_by(names):
+                self.watchdog.feed()
 
     def drive(self) -> None:
-        on = {name: self._source(name, each) for name, each in self.map.supplies.items()}
-        self.wiring.offer(self.name, {f"{self.name} {name}": each for name, each in on.items() if each})
-        self.wiring.close_relays(
-            self.name, {name for name in self.wiring.relays_of(self.name) if self._get(name)}
-        )
-        setpoint = self._get("setpoint") if "setpoint" in self.map.registers else self.options.thermostat
-        self.wiring.heat(
-            self.name, setpoint if self.map.chamber and self._holds(self.map.chamber.on) else None
-        )
+        values, chamber = self._values, self.map.chamber
+        sources = {name: self._source(name, each) for name, each in self.map.supplies.items()}
+        self.wiring.offer(self.name, {f"{self.name} {name}": each for name, each in sources.items() if each})
+        self.wiring.close_relays(self.name, set(filter(values.get, self.wiring.relays_of(self.name))))
+        setpoint = values.get("setpoint") if "setpoint" in self.map.registers else self.options.thermostat
+        self.wiring.heat(self.name, setpoint if chamber and values.holds(chamber.on) else None)
 
     def tick(self, seconds: float) -> float:
-        next_look_s = inf
-        if heartbeat := self.map.heartbeat:
-            self.state["quiet_s"] += seconds
-            if (next_look_s := heartbeat.timeout - self.state["quiet_s"]) < 1e-6:
-                next_look_s = inf
+        if not (self._watchdog or self.map.supplies):
+            return inf
+        if watchdog := self._watchdog:
+            timeout_s = watchdog.timeout_s() if self.state["watchdog_running"] else None
+            if self.watchdog.expires(seconds, timeout_s, self.pace):
                 self._all_off()
-        for supply in self.map.supplies.values():
-            if supply.cutoff and self._holds(supply.on):
-                stop_v = self._get(supply.cutoff) * (1 + self.flaws.knee)
-                next_look_s = min(next_look_s, self.next_look_s(stop_v))
-                if self.voltage_v <= stop_v:
-                    self._put({**supply.off, "cut_off": 1})
-        if heartbeat or self.map.supplies:
-            self.drive()
-        return min([next_look_s, *(each.next_look_s for each in self._chargers.values())])
+                watchdog.show_expiry()
+        looks_s = [self._watch_cutoff(supply) for supply in self.map.supplies.values()]
+        self.drive()
+        return min([self.watchdog.left_s, *looks_s, *(each.next_look_s for each in self._chargers.values())])
+
+    def _watch_cutoff(self, supply: SupplyMap) -> float:
+        if not (supply.cutoff and self._values.holds(supply.on)):
+            return inf
+        stop_v = self._values.get(supply.cutoff) * (1 + self.flaws.knee)
+        if self.voltage_v <= stop_v:
+            self._values.put({**supply.off, "cut_off": 1})
+        return self.next_look_s(stop_v)
+
+    def _round_to_dac_steps(self, written: set[str]) -> None:
+        for name, charger in self._chargers.items():
+            supply = self.map.supplies[name]
+            for register, nearest in (
+                (supply.current, charger.nearest_a),
+                (supply.ceiling, charger.nearest_v),
+            ):
+                if register and register in written:
+                    self._values.put({register: nearest(self._values.get(register))})
 
     def _measure(self, name: str) -> float | None:
         """What the register of this name senses; None if it is no sensor."""
@@ -120,51 +137,15 @@ class MappedUnit(EmulatedUnit):
         return self.wiring.current_from(self.name, f"{self.name} {supply}")
 
     def _source(self, name: str, supply: SupplyMap) -> EmulatedSource | None:
-        on = self._holds(supply.on)
+        on = self._values.holds(supply.on)
         if supply.current is None:
             return self.fixed_source(str(supply.fixed)) if on else None
-        current_a = min(self._get(supply.current), supply.max_current)
+        current_a = min(self._values.get(supply.current), supply.max_current)
         if supply.ceiling:
-            return self._chargers[name].output(on, current_a, self._get(supply.ceiling))
+            return self._chargers[name].output(on, current_a, self._values.get(supply.ceiling))
         return steady(-current_a) if on else None
 
     def _all_off(self) -> None:
         for part in (*self.map.supplies.values(), self.map.chamber, self.map.firmware):
-            self._put(part.off if part else {})
-
-    def _holds(self, settings: Settings) -> bool:
-        return all(
-            abs((self._get(name) - value) / self._scaling(name)[0]) < 0.5 for name, value in settings.items()
-        )
-
-    def _scaling(self, name: str) -> tuple[float, float]:
-        """The size of one count, and the value of none, in SI units and °C."""
-        register = self.map.registers[name]
-        shift = 10 ** min(self._get(register.decimals), 9) if register.decimals else 1
-        gain, zero = DEGREES["degC"]
-        if register.degrees:
-            gain, zero = DEGREES[
-                self.map.registers[register.degrees].names.get(int(self._get(register.degrees)), "degC")
-            ]
-        return register.scale / shift / gain, (register.offset / shift - zero) / gain
-
-    def _get(self, name: str) -> float:
-        register, (count, zero) = self.map.registers[name], self._scaling(name)
-        return register.decode([self.state[key] for key in _keys(register)]) * count + zero
-
-    def _put(self, values: Mapping[str, float]) -> None:
-        """Names that the map lacks are passed over. What does not fit reads as the register's end."""
-        for name, value in values.items():
-            if register := self.map.registers.get(name):
-                keys, (count, zero) = _keys(register), self._scaling(name)
-                raw = (value - zero) / count
-                for nearest in (raw, *([0x7FFF] if raw > 0 else [-0x8000, 0])):
-                    with suppress(ValueError):
-                        self.state |= dict(
-                            zip(keys, register.encode(nearest, self.state[keys[0]]), strict=True)
-                        )
-                        break
-
-
-def _keys(register: Register) -> list[str]:
-    return [f"{register.table} {register.address + word}" for word in range(register.width)]
+            self._values.put(part.off if part else {})
+        self._values.put(dict.fromkeys(self.wiring.relays_of(self.name), 0))

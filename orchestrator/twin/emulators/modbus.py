@@ -1,7 +1,9 @@
 """What Modbus devices share: frames, function codes and exceptions."""
 
 import struct
+import time
 from collections.abc import Mapping, Sequence
+from math import inf
 from typing import ClassVar
 
 from pymodbus.framer import FramerRTU, FramerSocket
@@ -146,23 +148,31 @@ def _written(function: int, count: int, data: bytes) -> Sequence[int]:
 
 
 class Bus:
-    """The units behind one port."""
+    """The units behind one port. `hasty` counts the requests that came within `gap_s` of a reply."""
 
-    def __init__(self, rtu: bool) -> None:
-        self.rtu = rtu
+    def __init__(self, rtu: bool, gap_s: float = 0.0, echo: bool = False) -> None:
+        self.rtu, self._gap_s, self._echo = rtu, gap_s, echo
         self.units: dict[int, EmulatedUnit] = {}
+        self.hasty = 0
+        self._replied_at = -inf
         self._framer = (FramerRTU if rtu else FramerSocket)(DecodePDU(is_server=True))
 
     def answer(self, heard: bytes) -> Response:
         used, number, transaction, request = self._framer.decode(heard)
         if not request:
             return Response(used or len(heard) * (len(heard) > 260))  # no frame is longer
-        if number == 0 and 0 not in self.units:  # a broadcast, which gets no reply
+        self.hasty += time.monotonic() - self._replied_at < self._gap_s
+        response = self._respond(used, number, transaction, request)
+        self._replied_at = time.monotonic()
+        return response._replace(echo=heard[:used]) if self._echo else response
+
+    def _respond(self, used: int, number: int, transaction: int, request: bytes) -> Response:
+        unit = self.units.get(number)
+        if unit is None and number == 0:  # a broadcast, which gets no reply
             for each in self.units.values():
                 if not each.deaf:
                     each.execute(request)
             return Response(used)
-        unit = self.units.get(number)
         if unit is None and not self.rtu:
             refusal = bytes((request[0] | 0x80, NO_SUCH_UNIT))
             return Response(used, self._framer.encode(refusal, number, transaction))

@@ -23,6 +23,7 @@ class Response(NamedTuple):
     reply: bytes = b""
     late_s: float = 0.0  # of real time
     withheld: bool = False  # until the client gives up waiting and sends its next request
+    echo: bytes = b""  # what a two-wire adapter hands back of the request, at once
 
 
 Dialect = Callable[[bytes], Response]  # answers the first request in what has arrived
@@ -138,7 +139,7 @@ class EmulatedLink:
     def _answer(self) -> None:
         while self._heard and (answer := self.port.dialect(self._heard)).used:
             self._heard = self._heard[answer.used :]
-            self._unsent += self._withheld + (b"" if answer.withheld else answer.reply)
+            self._unsent += answer.echo + self._withheld + (b"" if answer.withheld else answer.reply)
             self._withheld = answer.reply if answer.withheld else b""
             self.hub.after_requests()
             if answer.late_s and not self._late:

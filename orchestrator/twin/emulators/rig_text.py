@@ -56,7 +56,7 @@ def _entry(rig: RigFile, name: str, written: dict[str, Any], port: Port) -> dict
     address = options.modbus.address
     url = f"{'rtu+tcp' if address.scheme == 'rtu+tcp' else 'tcp'}://{HOST}:{port.place}"
     if isinstance(port, Terminal):
-        url = f"rtu://{quote(port.place)}?baud={address.baud}&parity=N"
+        url = f"rtu://{quote(port.place)}?baud={address.baud}&parity=N{'&echo=1' * address.echo}"
     return entry | {"modbus": _folded(entry["modbus"]) | {"url": url}}
 
 

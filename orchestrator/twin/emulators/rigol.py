@@ -54,6 +54,11 @@ class DL3021(Scpi):
         super().power_up()
         self.state |= {"latched": False, "mah": 0.0, "s": 0.0, "reading": [None, 0.0, 0.0]}
 
+    @property
+    def voltage_v(self) -> float:
+        """With remote sense on and no sense leads, it reads nothing."""
+        return 0.0 if self.state["sense"] and "four_wire" not in self.options.features else super().voltage_v
+
     def change(self, name: str, value: Any) -> None:
         state, (mode, _, part) = self.state, name.partition(" ")
         if part == "range" and state["input"]:

@@ -1,11 +1,9 @@
 """The Keysight RP7900, which sources and sinks."""
 
-from functools import cached_property
 from math import inf
 from typing import Any, ClassVar
 
 from orchestrator.twin.emulators.scpi import (
-    OUT_OF_RANGE,
     Scpi,
     ScpiError,
     Setting,
@@ -20,39 +18,32 @@ OVERVOLTAGE, WATCHDOG = 1, 2048  # STAT:QUES:COND?
 UNDERVOLTAGE = 64  # STAT:QUES2:COND?
 CV, CC, PROGRAMMED_OFF = 1, 2, 4  # STAT:OPER:COND?
 WRONG_PRIORITY = 315, "Settings conflict error"
-_VOLTS, _AMPS, _LEVEL = number(0, 1e4), number(-1e4, 1e4), "[:LEVel][:IMMediate][:AMPLitude]"
-VOLTAGES, CURRENTS = ("volts", "ceiling_v"), ("amps", "source_limit_a", "sink_limit_a")
+MOST_V, MOST_A = 81.6, 127.5
+_VOLTS, _AMPS, _LEVEL = number(0, MOST_V), number(-MOST_A, MOST_A), "[:LEVel][:IMMediate][:AMPLitude]"
+LEVELS = ("volts", "ceiling_v", "amps", "source_limit_a", "sink_limit_a")
 
 
 class RP7900(Scpi):
-    """Its model and ratings are the profile's. A trip latches the output off, but `OUTP?` still gives 1."""
+    """A trip latches the output off, but `OUTP?` still gives 1."""
 
     POWERS_BATTERY = True
+    IDENTITY = "Keysight Technologies,RP7932A,{},B.03.02"
     NUMBER, ERROR_ENDS_MESSAGE = "{:+.6E}", True
     SETTINGS: ClassVar = {
         "priority": Setting("[SOURce]:FUNCtion", "VOLT", word("VOLTage", "CURRent")),
         "output": Setting("OUTPut[:STATe]", False, switch),
         "volts": Setting(f"[SOURce]:VOLTage{_LEVEL}", 0.02, _VOLTS),
-        "source_limit_a": Setting("[SOURce]:CURRent:LIMit[:POSitive]", 1.0, number(0.026, 1e4)),
-        "sink_limit_a": Setting("[SOURce]:CURRent:LIMit:NEGative", -1.0, number(-1e4, -0.026)),
+        "source_limit_a": Setting("[SOURce]:CURRent:LIMit[:POSitive]", 1.0, number(0.026, MOST_A)),
+        "sink_limit_a": Setting("[SOURce]:CURRent:LIMit:NEGative", -1.0, number(-MOST_A, -0.026)),
         "amps": Setting(f"[SOURce]:CURRent{_LEVEL}", 0.0, _AMPS),
         "ceiling_v": Setting("[SOURce]:VOLTage:LIMit[:POSitive]", 0.2, _VOLTS),
-        "trip_v": Setting("[SOURce]:VOLTage:PROTection[:LEVel]", 1e4, _VOLTS),
+        "trip_v": Setting("[SOURce]:VOLTage:PROTection[:LEVel]", 96.0, number(0, 96)),
         "low_v": Setting("[SOURce]:VOLTage:PROTection:LOW[:LEVel]", 0.0, _VOLTS),
         "low_s": Setting("[SOURce]:VOLTage:PROTection:LOW:DELay", 0.0, number(0, 2611)),
         "trips_low": Setting("[SOURce]:VOLTage:PROTection:LOW:STATe", False, switch),
         "watchdog": Setting("OUTPut:PROTection:WDOG[:STATe]", False, switch),
         "watchdog_s": Setting("OUTPut:PROTection:WDOG:DELay", 60, lambda text: round(number(1, 3600)(text))),
     }
-
-    @cached_property
-    def _rating(self) -> tuple[float, float]:
-        corner = self.source_profile.envelope[0]
-        return corner.up_to, corner.current
-
-    @property
-    def identity(self) -> str:
-        return f"Keysight Technologies,{self.profile.model[0]},{self.serial},B.03.02"
 
     def power_up(self) -> None:
         super().power_up()
@@ -62,7 +53,7 @@ class RP7900(Scpi):
     def message_arrives(self) -> None:
         self.watchdog.feed()
         # A level that is queried in the message that sets it gives its old value.
-        self._old_levels = {name: self.state[name] for name in (*VOLTAGES, *CURRENTS)}
+        self._old_levels = {name: self.state[name] for name in LEVELS}
 
     def recall(self, name: str) -> object:
         return (
@@ -70,11 +61,9 @@ class RP7900(Scpi):
         )
 
     def change(self, name: str, value: Any) -> None:
-        state, (most_v, most_a) = self.state, self._rating
+        state = self.state
         if name == "ceiling_v" and state["priority"] == "VOLT":
             raise ScpiError(*WRONG_PRIORITY)
-        if (name in VOLTAGES and value > 1.02 * most_v) or (name in CURRENTS and abs(value) > 1.02 * most_a):
-            raise ScpiError(*OUT_OF_RANGE)
         if name == "priority" and value != state[name]:
             state |= {each: setting.default for each, setting in self.SETTINGS.items()}
         state[name] = value

@@ -36,7 +36,9 @@ class ScpiLoad(Scpi):
 
     @property
     def identity(self) -> str:
-        return f"orchestrator emulator,{self.profile.model[0]},{self.serial},1.0"
+        if patterns := self.profile.identity:  # some instruments do not give the usual four fields
+            return patterns[0].replace("*", self.serial).replace("?", "0")
+        return f"orchestrator emulator,{self.profile.model[0].replace('*', '')},{self.serial},1.0"
 
     def drive(self) -> None:
         self.offer(steady(-self.state["amps"]) if self.state["input"] else None)

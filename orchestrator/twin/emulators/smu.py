@@ -77,8 +77,11 @@ class Keithley2460(Scpi):
     def drive(self) -> None:
         state = self.state
         most_a = next(amps for volts, amps in ENVELOPE if self.voltage_v <= volts * OVERRANGE) * OVERRANGE
-        if not self._connected:
+        if not (self._connected and self._on_wired_terminals):
             self.offer(None)
+        elif state["output"] and self._senses_nothing:  # so no voltage limit acts
+            level_a = state["CURR limit"] if state["source"] == "VOLT" else state["CURR level"]
+            self.offer(steady(min(level_a, most_a), inf if level_a > 0 else 0.0))
         elif not state["output"]:  # a source of 0 V, limited to a tenth of the current range
             drain_a = self._present_range("CURR", state["CURR limit"]) / 10
             self.offer(steady(-drain_a, idle=drain_a < 1e-3))
@@ -92,6 +95,16 @@ class Keithley2460(Scpi):
     @property
     def _connected(self) -> bool:
         return bool(self.state["output"] or self.state[f"{self.state['source']} off"] == "NORM")
+
+    @property
+    def _on_wired_terminals(self) -> bool:
+        return bool((self.state["terminals"] == "REAR") == ("rear" in self.options.features))
+
+    @property
+    def _senses_nothing(self) -> bool:
+        """Remote sense is on, but the rig has no sense leads."""
+        four_wire = self.state["VOLT four wire"] or self.state["CURR four wire"]
+        return bool(four_wire and "four_wire" not in self.options.features)
 
     def _range(self, key: str, side: str, value: float) -> float:
         if self.state[f"{key} {side} range auto"]:
@@ -110,7 +123,8 @@ class Keithley2460(Scpi):
         )
 
     def _reading(self, key: str) -> float:
-        value = self.current_a if key == "CURR" else self.voltage_v * self._connected
+        sees_battery = self._connected and self._on_wired_terminals and not self._senses_nothing
+        value = self.current_a if key == "CURR" else self.voltage_v * sees_battery
         if key == "VOLT" and self.state["output"] and self.state["source"] == "VOLT" and not self.cell:
             value = self.state["VOLT level"]
         scale = self._present_range(key, value)

@@ -1,4 +1,4 @@
-"""What in a device depends on how the lab's time is driven: its watchdog, and settings that read back late."""
+"""The parts of a device that depend on how time is driven: its watchdog, and a late read-back."""
 
 import time
 from collections.abc import Hashable

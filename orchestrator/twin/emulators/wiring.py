@@ -53,7 +53,7 @@ class Tap(NamedTuple):
 
     entry: SensorEntry
     cell: Cell
-    index: int  # among the channel's sensors of its kind
+    position: int  # among the channel's sensors of its kind
     main: bool  # it gives the channel's main reading
 
 
@@ -72,8 +72,8 @@ class EmulatedWiring:
                 self.channels[name].append(channel.name)
             kinds: list[str] = []
             for name, entry in channel.sensors.items():
-                index, main = kinds.count(entry.measures), name == entry.measures
-                self.taps[entry.device, entry.input] = Tap(entry, self.cells[channel.name], index, main)
+                position, main = kinds.count(entry.measures), name == entry.measures
+                self.taps[entry.device, entry.input] = Tap(entry, self.cells[channel.name], position, main)
                 kinds.append(entry.measures)
         self.changed = set(self.cells)  # channels whose sources or heater may have changed
         self.first_voltmeters: set[str] = set()  # the devices that give a channel its main readings
@@ -120,7 +120,7 @@ class EmulatedWiring:
         return {each.relay for each in relays if each and each.device == device}
 
     def feedback(self, device: str, name: str) -> bool | None:
-        """Whether the contactor whose auxiliary contact is on this input is closed; None if there is none."""
+        """Whether the permit contactor that this input watches is closed; None if it watches none."""
         for channel in self.rig.channels:
             if channel.permit and (channel.permit.device, channel.permit.feedback) == (device, name):
                 return self._permitted(channel.name)

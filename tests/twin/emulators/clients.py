@@ -16,7 +16,7 @@ SMALL = Battery("small", "lead-acid", 1.3, 10.5, 14.4, 13.65, -0.018)
 
 def one_device(profile, keys="", battery=BATTERY, **options):
     """A lab whose only device is named `it`."""
-    modbus = re.match(r"oracle|watlow|eurotherm|modbus|/", profile)
+    modbus = re.match(r"oracle|watlow|eurotherm|modbus|icpdas|wago|riden|/", profile)
     address = 'modbus: {url: "tcp://it.invalid"}' if modbus else 'visa: "TCPIP::it.invalid::INSTR"'
     text = f"""
         station: test

@@ -72,15 +72,15 @@ def test_every_chamber_heats_and_switches_off(profile):
         assert (bench.safe(), lab.live()) == ([], set())
 
 
-@pytest.mark.parametrize(("amps", "says_why"), [(65, True), (13, False)], ids=["cycler", "electronic load"])
-def test_a_discharge_ends_at_the_cut_off_that_the_driver_left_behind(amps, says_why):
+@pytest.mark.parametrize("amps", [65, 13], ids=["cycler", "electronic load"])
+def test_a_discharge_ends_at_the_cut_off_that_the_driver_left_behind(amps):
     with driven() as (lab, rig):
         apply(rig.bench("a"), steady(-amps))
         lab.advance(8 * 3600)
         assert lab.live() == set()
         assert 25 < lab.cells["a"].discharged_ah < 65
         reading = rig.bench("a").read()
-        assert (reading.cut_off, "its input is off" in reading.drifted) == (says_why, not says_why)
+        assert (reading.cut_off, reading.drifted) == (True, "")
 
 
 def test_an_electronic_load_that_was_watched_down_to_its_cut_off_reports_it():

@@ -246,25 +246,51 @@ registers:
   level: {address: 1, scale: 0.1}
   stop: {address: 2, scale: 0.01}
   alive: {address: 3}
+  seconds: {address: 4}
+  expired: {address: 5}
 current_noise: 20 mA
 supplies:
   sink: {max_current: 50 A, current: level, cutoff: stop, on: {run: 1}, off: {run: 0}}
-heartbeat: {to: alive, timeout: 2 h}
+watchdog: {timeout: seconds, longest: 2 h, feed: alive, expired: {expired: 1}}
 """
 
 
-@pytest.mark.parametrize(("tenths", "cut_off"), [(500, 1), (10, 0)])
-def test_a_users_own_map_is_emulated_with_its_cut_off_and_heartbeat(tmp_path, tenths, cut_off):
+@pytest.fixture
+def own_load(tmp_path):
     (tmp_path / "own.yaml").write_text(OWN_LOAD)
     with one_device(str(tmp_path / "own.yaml")) as lab:
         load = Modbus(lab)
-        load.write(1, tenths, 1100)
+        load.write(1, 500, 1100)
         load.coil(0, True)
-        assert load.read(0, 3, function=4) == approx([lab.cells["a"].voltage_v * 1e3, 0, -tenths * 10], abs=2)
-        lab.advance(3 * 3600)
-        assert lab.live() == set()
-        assert load.request(bytes.fromhex("02 0000 0001")) == bytes((2, 1, cut_off))
-        assert cut_off or lab.cells["a"].discharged_ah == approx(2.0)
+        yield load
+
+
+def test_a_users_own_map_is_emulated_with_its_cut_off(own_load):
+    lab = own_load.lab
+    assert own_load.read(0, 3, function=4) == approx([lab.cells["a"].voltage_v * 1e3, 0, -5000], abs=2)
+    lab.advance(3600)
+    assert lab.live() == set()
+    assert own_load.request(bytes.fromhex("02 0000 0001")) == bytes((2, 1, 1))
+
+
+def test_the_watchdog_of_a_map_is_off_until_armed_and_only_its_own_register_feeds_it(own_load):
+    lab = own_load.lab
+    lab.advance(100)
+    own_load.write(4, 10)
+    for count in range(3):
+        lab.advance(9)
+        own_load.write(3, count)
+    lab.advance(9)
+    assert (own_load.read(5), lab.live()) == ([0], {"it sink"})
+    lab.advance(60)
+    assert (own_load.read(5), lab.live()) == ([1], set())
+    assert lab.cells["a"].discharged_ah == approx(50 * (100 + 27 + 10) / 3600)
+
+
+def test_a_map_that_asks_for_function_16_refuses_function_6(tmp_path):
+    (tmp_path / "own.yaml").write_text(OWN_LOAD + "write_function: 16")
+    with one_device(str(tmp_path / "own.yaml")) as lab:
+        assert (Modbus(lab).write(1, 500), Modbus(lab).write(1, 500, 1100)) == (1, 0)
 
 
 def test_a_frame_may_arrive_in_pieces():
