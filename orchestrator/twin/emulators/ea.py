@@ -17,7 +17,7 @@ from orchestrator.twin.emulators.scpi import (
 from orchestrator.twin.emulators.timers import SilenceTimer
 from orchestrator.twin.emulators.wiring import EmulatedSource, Flow
 
-RATING = {"V": 80.0, "A": 120.0, "W": 3000.0}
+RATING = {"V": 80.0, "A": 60.0, "W": 1500.0}
 STEPS = 26214  # of a set value or a reading, over the rating
 IDLE_SOCKET_S = 5.0
 OVP, OCP, OVD, UVD, REMOTE, OUTPUT_ON = 1, 2, 16, 32, 1024, 2048  # STAT:QUES:COND?
@@ -43,7 +43,7 @@ class EaPsb(Scpi):
     """Its power limits start at zero, so they must be set."""
 
     POWERS_BATTERY = True
-    IDENTITY = "EA Elektro-Automatik GmbH&Co.KG, PSB 10080-120, {}, V3.06"
+    IDENTITY = "EA Elektro-Automatik GmbH&Co.KG, PSB 10080-60, {}, V3.06"
     NO_ERROR, QUEUE_DEPTH, SPARE_NOISE = '0,"No error"', 5, 0.5
     SETTINGS: ClassVar = {
         **{

@@ -14,27 +14,9 @@ from orchestrator.rig.file import PROFILES, load_rig, parse_rig
 from orchestrator.rig.protocols import DeviceError
 from orchestrator.rig.rig import Rig
 from orchestrator.twin.emulators.lab import DEFAULT_RIG, Lab
-from tests.twin.emulators.clients import BATTERY
+from tests.twin.emulators.driven import apply, driven, steady
 
 RIGS = sorted((Path(__file__).parents[3] / "deploy" / "rigs").glob("*.yaml"))
-
-
-@contextmanager
-def driven(rig_file=None, **options):
-    with Lab(BATTERY, rig_file, **options) as lab, closing(Rig(parse_rig(lab.rig_text(), "emulated"))) as rig:
-        assert (rig.safe(), lab.live()) == ([], set())
-        yield lab, rig
-
-
-def apply(bench, outputs):
-    assert bench.claim(outputs) == ""
-    bench.apply(outputs)
-
-
-def steady(amps):
-    if amps < 0:
-        return Outputs(Drive(amps, amps, cutoff_v=10.5), amps)
-    return Outputs(Drive(amps, amps, ceiling_v=14.4), amps, 14.4)
 
 
 @pytest.mark.parametrize("serial", [False, True], ids=["tcp", "serial"])
