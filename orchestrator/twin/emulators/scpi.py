@@ -233,8 +233,8 @@ def _table(model: type[Scpi]) -> list[ScpiCommand]:
                         ScpiCommand(header.replace(choices[0], choice), method, (_short(choice),), counts)
                     )
     for name, setting in model.SETTINGS.items():
-        table.append(ScpiCommand(setting.header + "?", Scpi.recall, (name,), range(1)))
-        table.append(ScpiCommand(setting.header, Scpi.store, (name,), range(1, 2)))
+        table.append(ScpiCommand(setting.header + "?", model.recall, (name,), range(1)))
+        table.append(ScpiCommand(setting.header, model.store, (name,), range(1, 2)))
     return table
 
 

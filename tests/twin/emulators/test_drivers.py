@@ -1,6 +1,5 @@
 """The real drivers against the emulators, judged by what the battery really saw."""
 
-from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +11,7 @@ from orchestrator.model.program import Drive, Firmware
 from orchestrator.model.signals import OFF, Outputs
 from orchestrator.rig.file import PROFILES, load_rig, parse_rig
 from orchestrator.rig.protocols import DeviceError
-from orchestrator.rig.rig import Rig
-from orchestrator.twin.emulators.lab import DEFAULT_RIG, Lab
+from orchestrator.twin.emulators.lab import DEFAULT_RIG
 from tests.twin.emulators.driven import apply, driven, steady
 
 RIGS = sorted((Path(__file__).parents[3] / "deploy" / "rigs").glob("*.yaml"))

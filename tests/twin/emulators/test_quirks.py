@@ -22,7 +22,9 @@ CYCLER = 'cycler: {profile: oracle-200e, modbus: {url: "%s"}}'
 
 def rig_of(*devices, keys="", listed=None, folder=EXAMPLES):
     names = listed or ", ".join(each.partition(":")[0] for each in devices)
-    text = f"station: s\ndevices: {{{', '.join(devices)}}}\nchannels: [{{name: a, devices: [{names}], {keys}}}]"
+    text = (
+        f"station: s\ndevices: {{{', '.join(devices)}}}\nchannels: [{{name: a, devices: [{names}], {keys}}}]"
+    )
     return parse_rig(text, "rig.yaml", folder)
 
 
@@ -91,14 +93,21 @@ def test_a_riden_charges_at_the_current_asked(profile):
         for outputs, seconds in ((steady(-20), 900), (steady(2.5), 1), (OFF, 1)):
             apply(bench, outputs)
             lab.advance(seconds)
-            assert (bench.read().current_a, lab.cells["a"].current_a) == approx([outputs.current_a] * 2, abs=0.011)
+            assert (bench.read().current_a, lab.cells["a"].current_a) == approx(
+                [outputs.current_a] * 2, abs=0.011
+            )
 
 
 def test_cell_voltages_and_thermometers_come_through_an_input_module():
-    cells = [f"cell{n}: {{device: it, input: ai{n}, sensor: 2.5 V, measures: cell_voltage}}" for n in range(6)]
+    cells = [
+        f"cell{n}: {{device: it, input: ai{n}, sensor: 2.5 V, measures: cell_voltage}}" for n in range(6)
+    ]
     lid = "lid: {device: it, input: ai6, sensor: K, measures: battery_temperature}"
     keys = f"sensors: {{{', '.join([*cells, lid])}}}"
-    with driven(rig_of(LOAD, CHARGER, modbus("icpdas-et7019z"), listed="load, charger", keys=keys)) as (lab, rig):
+    with driven(rig_of(LOAD, CHARGER, modbus("icpdas-et7019z"), listed="load, charger", keys=keys)) as (
+        lab,
+        rig,
+    ):
         apply(rig.bench("a"), steady(-20))
         lab.inject("weak_cell")
         lab.inject("second_thermometer_hot")
@@ -146,7 +155,10 @@ def test_a_serial_bus_keeps_the_gap_between_frames_and_may_echo(settings):
 
 
 def test_a_charger_that_takes_only_function_16_and_a_load_with_a_bare_identity(tmp_path):
-    for name, line in (("modbus-charger.yaml", "write_function: 16"), ("scpi-load.yaml", "identity: TENMA 72 *")):
+    for name, line in (
+        ("modbus-charger.yaml", "write_function: 16"),
+        ("scpi-load.yaml", "identity: TENMA 72 *"),
+    ):
         (tmp_path / name).write_text(f"{(EXAMPLES / name).read_text()}\n{line}\n")
     with driven(rig_of(LOAD, CHARGER, folder=tmp_path)) as (lab, rig):
         assert rig.bench("a").identify()["load"].text == "TENMA 72 EMULATOR"

@@ -1,4 +1,4 @@
-"""Each watchdog as a bare client meets it: off until armed, fed as documented, and no current after expiry."""
+"""Each watchdog from a bare client: off until armed, fed as documented, and no current after expiry."""
 
 import time
 
@@ -12,7 +12,11 @@ from tests.twin.emulators.clients import BATTERY, Modbus, Wire, one_device
 PERMIT_RIG = """
 station: s
 devices:
-  cycler: {profile: oracle-200e, modbus: {url: "tcp://c.invalid"}, external_load: {current: 36 A}, thermostat: 40 degC}
+  cycler:
+    profile: oracle-200e
+    modbus: {url: "tcp://c.invalid"}
+    external_load: {current: 36 A}
+    thermostat: 40 degC
   io: {profile: %s, modbus: {url: "tcp://io.invalid"}}
 channels: [{name: a, devices: [cycler], permit: {device: io, relay: relay1, feedback: input1}}]
 """
