@@ -15,7 +15,7 @@ PROBES = "battery: {channel: 101, sensor: K}, chamber: {channel: 102, sensor: K}
 def test_each_says_that_it_is_an_emulator(profile):
     with one_device(profile) as lab:
         fields = Wire(lab, ending=ENDINGS.get(profile, b"\n")).ask("*idn?").split(",")
-        assert fields[3 if profile == "hameg-hm8143" else 2] == "EMULATOR"
+        assert fields[3 if profile == "hameg-hm8143" else 2].strip() == "EMULATOR"
         assert lab.live() == set()
 
 
