@@ -1,0 +1,1 @@
+"""Converts a protocol of the aurora-unicycler package to a campaign."""
