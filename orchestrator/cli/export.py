@@ -1,5 +1,8 @@
 """`orchestrator export` and `orchestrator analyze run`: what a stored run holds."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -16,6 +19,17 @@ class Format(StrEnum):
     bdf = "bdf"
     tvi = "tvi"
     impedance = "impedance"
+
+
+@contextmanager
+def _quick_imports() -> Iterator[None]:
+    """Imports leave no garbage, so searching them for it, now and again at exit, only costs time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def export(
@@ -40,8 +54,9 @@ def export(
     db: Db = None,
 ) -> None:
     """Write one of a run's tables, also while the run goes on."""
-    from orchestrator.results.export import files as exports
-    from orchestrator.store.database import open_database
+    with _quick_imports():
+        from orchestrator.results.export import files as exports
+        from orchestrator.store.database import open_database
 
     engine = open_database(db)
     try:

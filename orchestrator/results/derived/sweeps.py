@@ -127,7 +127,8 @@ def sweep_findings(rows: Sequence[SweepLevel]) -> Iterator[str]:
         return f"{significant(1e3 * each.values[name])} mΩ at {where}"
 
     low, high = (pick(levels, key=lambda each: each.values[name]) for pick in (min, max))
-    yield f"Over the {len(sweep)} levels of a sweep, the ohmic resistance runs from {level(low)} to {level(high)}."
+    span = f"{level(low)} to {level(high)}"
+    yield f"Over the {len(sweep)} levels of a sweep, the ohmic resistance runs from {span}."
 
 
 def mode_pairs(data: AssessedRun) -> list[ModePair]:

@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from itertools import islice
 from typing import IO, Any
@@ -109,9 +110,15 @@ def write_parquet(file: IO[bytes], exported: ExportTable) -> None:
         groups = _block_groups(exported, schema.types)
     else:
         groups = _row_groups(exported, schema.types)
-    with pq.ParquetWriter(file, schema, compression="zstd", use_dictionary=repeating) as writer:
+    with (
+        pq.ParquetWriter(file, schema, compression="zstd", use_dictionary=repeating) as writer,
+        ThreadPoolExecutor(1) as compressor,  # one group is compressed while the next is read
+    ):
+        writing = compressor.submit(lambda: None)
         for arrays in groups:
-            writer.write_table(pa.Table.from_arrays(arrays, schema=schema))
+            writing.result()
+            writing = compressor.submit(writer.write_table, pa.Table.from_arrays(arrays, schema=schema))
+        writing.result()
 
 
 def _row_groups(exported: RowTable, types: Sequence[Any]) -> Iterator[list[Any]]:

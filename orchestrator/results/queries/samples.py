@@ -38,10 +38,10 @@ _BLOCK = text(f"SELECT {', '.join(COLUMNS)} {_IN_BLOCK} ORDER BY number")
 _SENSOR_BLOCK = text(f"SELECT coalesce(sensors, '{{}}') {_IN_BLOCK} ORDER BY number")
 
 _ROW = struct.Struct(f"{len(COLUMNS)}d")
-_NULL = -1e308  # stands for NULL, which `struct` cannot pack
+_NULL = -(2**62)  # stands for NULL, which `struct` cannot pack
+_PACKED = [f"ifnull({name}, {_NULL})" if samples.c[name].nullable else name for name in COLUMNS]
 _PACK_BLOCK = text(
-    f"SELECT count(pack_sample((number - :first) * {_ROW.size}, "
-    f"{', '.join(f'ifnull({name}, :null)' for name in COLUMNS)})) {_IN_BLOCK}"
+    f"SELECT count(pack_sample((number - :first) * {_ROW.size}, {', '.join(_PACKED)})) {_IN_BLOCK}"
 )
 
 
@@ -100,13 +100,13 @@ def _fetched_block(connection: Connection, bounds: dict[str, int]) -> Floats:
 
 
 def _packed_block(connection: Connection, bounds: dict[str, int]) -> Floats:
-    """SQLite writes each row straight into an array, which takes a third of the time of fetching it."""
+    """SQLite writes each row straight into an array, which takes half the time of fetching it."""
     if (buffer := connection.info.get("sample_buffer")) is None:
         buffer = connection.info["sample_buffer"] = np.empty((BLOCK_ROWS, len(COLUMNS)))
         driver: Any = connection.connection.driver_connection
         driver.create_function("pack_sample", 1 + len(COLUMNS), partial(_ROW.pack_into, buffer.data))
     buffer[:, STEP] = np.nan
-    connection.execute(_PACK_BLOCK, bounds | {"null": _NULL}).one()
+    connection.execute(_PACK_BLOCK, bounds).one()
     block: Floats = buffer[~np.isnan(buffer[:, STEP])]
     block[block == _NULL] = np.nan
     return block
