@@ -82,9 +82,8 @@ def _procedures(procedures: Mapping[str, ProcedureResult]) -> Iterator[Part]:
 def _estimator(found: Health, estimator: Calibration) -> Iterator[str]:
     mixed = estimator.simulated and not found.simulated
     yield f"Estimator of SoC and SoH{simulated(mixed)}. {estimator.verdict}"
-    if latest := estimator.latest:
-        doubt = " It is unlike the examples, so those errors do not apply." if latest.extrapolated else ""
-        yield f"Step {estimator.latest_step} reads as SoC {latest.soc:.0%}, SoH {latest.soh:.0%}.{doubt}"
+    if estimator.latest_verdict:
+        yield estimator.latest_verdict
 
 
 def _groups(found: Health) -> Table:
