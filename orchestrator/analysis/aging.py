@@ -1,17 +1,20 @@
 """One battery's measurements through its life: which circuit to follow, and the onset of failure."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from statistics import median
 
 import numpy as np
 
 from orchestrator.analysis.circuits import PUBLISHED
-from orchestrator.analysis.fit import Fit
+from orchestrator.analysis.fit import Fit, fit
 from orchestrator.analysis.onset import FEWEST_BEFORE_JUMP, RECENT, Onset, onset
 from orchestrator.analysis.quantities import MODEL_FREE, Quantity, describe, model_free, worsens
 from orchestrator.analysis.spectrum import Spectrum
+from orchestrator.errors import BadInput
 
+CONSTANT_PHASE = "R0-CPE0"
 # For batteries that the published circuits do not describe: leads, one or two depressed arcs, and diffusion.
 GENERAL_CIRCUITS = (
     "L0-R0-p(R1,CPE1)",
@@ -62,6 +65,24 @@ def follow(checkups: Sequence[Checkup], circuit: str | None = None) -> Aging:
         return name not in stderr[index] or _changed(checkups[: index + 1][-RECENT - 1 :])
 
     return Aging(circuit, band, values, stderr, onset(values, [each.age for each in checkups], believed))
+
+
+def follow_spectra(spectra: Mapping[float, Spectrum], circuit: str | None = None) -> Aging:
+    """For spectra that have not been fitted, by rising age."""
+    if circuit is None:
+        candidates = (*PUBLISHED, CONSTANT_PHASE, *GENERAL_CIRCUITS)
+        circuit = choose_circuit([fit_each(each, candidates) for each in list(spectra.values())[:CHOSEN_ON]])
+    chosen = [circuit] if circuit else []
+    return follow([Checkup(age, each, fit_each(each, chosen)) for age, each in spectra.items()], circuit)
+
+
+def fit_each(spectrum: Spectrum, circuits: Sequence[str], fixed: Mapping[str, float] = {}) -> dict[str, Fit]:
+    """By circuit. One that has too many parameters for the spectrum is left out."""
+    fitted = {}
+    for circuit in dict.fromkeys(circuits):
+        with suppress(BadInput):
+            fitted[circuit] = fit(spectrum, circuit, fixed)
+    return fitted
 
 
 def choose_circuit(fits: Sequence[Mapping[str, Fit]]) -> str | None:

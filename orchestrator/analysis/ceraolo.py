@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_banded
 
-from orchestrator.analysis.capacity import HalfCycle, Log, directions, legs
+from orchestrator.analysis.capacity import HalfCycle, Log, directions, half_cycles
 from orchestrator.errors import BadInput
 from orchestrator.model.excitation import Floats
 
@@ -64,7 +64,7 @@ class DischargeLog:
 
 def discharge_of(log: Log, cells: int, degc: float) -> DischargeLog:
     """The log's first full discharge. `degc` stands in when the log has no temperature."""
-    found = [leg for leg in legs(log) if not leg.charging]
+    found = [leg for leg in half_cycles(log) if not leg.charging]
     if not found:
         raise BadInput("the log holds no discharge")
     largest = max(leg.capacity_ah for leg in found)

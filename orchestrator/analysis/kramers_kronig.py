@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import fdtrc
 
-from orchestrator.analysis.spectrum import Spectrum
+from orchestrator.analysis.spectrum import Complexes, Spectrum
+from orchestrator.model.excitation import Floats
 
 PAIRS_PER_DECADE = 4
 FEWEST_POINTS = 12
@@ -31,16 +32,21 @@ class Consistency:
     verdict: str  # "passed", "failed" or "too_noisy"
 
 
+def rc_chain(frequency_hz: Floats, low_hz: float, high_hz: float, most: int) -> Complexes:
+    """A column for the impedance of each of R, L, C and up to `most` RC pairs that span the band."""
+    corners = low_hz / 2, high_hz * 2
+    pairs = min(math.ceil(PAIRS_PER_DECADE * math.log10(corners[1] / corners[0])), most)
+    s = 1j * frequency_hz[:, None]
+    return np.hstack([s**0, s, 1 / s, 1 / (1 + s / np.geomspace(*corners, pairs))])
+
+
 def kramers_kronig(spectrum: Spectrum) -> Consistency | None:
     """None if there are too few points to tell."""
     frequency, impedance = spectrum.usable()
     points, distinct = len(frequency), len(np.unique(frequency))
     if distinct < FEWEST_POINTS:
         return None
-    corners = frequency[0] / 2, frequency[-1] * 2
-    pairs = min(math.ceil(PAIRS_PER_DECADE * math.log10(corners[1] / corners[0])), distinct * 4 // 5 - 3)
-    s = 1j * frequency[:, None]
-    chain = np.hstack([s**0, s, 1 / s, 1 / (1 + s / np.geomspace(*corners, pairs))]) / impedance[:, None]
+    chain = rc_chain(frequency, frequency[0], frequency[-1], distinct * 4 // 5 - 3) / impedance[:, None]
     chain /= np.linalg.norm(chain, axis=0)
 
     stacked, target = np.vstack([chain.real, chain.imag]), np.repeat([1.0, 0.0], points)
@@ -52,7 +58,8 @@ def kramers_kronig(spectrum: Spectrum) -> Consistency | None:
     freedom = 2 * (points - int(rank))
     variance, gained = max(unbound / freedom, 1e-30), max(bound - unbound, 0.0)
     distortion = math.sqrt(max(gained - rank * variance, 0.0) / points)
-    coarseness = math.exp(-(math.pi**2) * (pairs - 1) / (2 * math.log(corners[1] / corners[0])))
+    spacing = math.log(4 * frequency[-1] / frequency[0]) / (chain.shape[1] - 4)  # of the pairs
+    coarseness = math.exp(-(math.pi**2) / (2 * spacing))
     tolerated = TOLERATED + coarseness  # a sparse chain has an error of its own
     residual, noise = math.sqrt(bound / points), math.sqrt(2 * variance)
     if distortion > tolerated and fdtrc(rank, freedom, gained / rank / variance) < CHANCE:

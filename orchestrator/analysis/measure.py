@@ -22,6 +22,7 @@ METHODS = {
     "two_pulse": measure_two_pulse,
 }
 NOISY_COHERENCE = 0.9
+NOISY_TONES = 0.45  # the coherence of a sine that is 5 % wrong
 
 
 def measure(kind: str, captures: Sequence[Capture]) -> Measurement:
@@ -40,14 +41,19 @@ def measure(kind: str, captures: Sequence[Capture]) -> Measurement:
         flags.add("gaps")
     if found.spectrum:
         values["resistance_ohm"] = found.spectrum.impedance_ohm[-1].real
-        if np.median(found.spectrum.coherence) < NOISY_COHERENCE:
-            flags.add("noisy")
+    if is_noisy(found):
+        flags.add("noisy")
     if temperatures := [each.battery_degc for each in clean if each.battery_degc is not None]:
         degc = np.concatenate(temperatures)
         if np.isfinite(degc).any():
             values["battery_degc"] = degc[np.isfinite(degc)].mean()
     finite = {name: float(value) for name, value in values.items() if math.isfinite(value)}
     return Measurement(found.mode, found.spectrum, finite, tuple(sorted(flags)))
+
+
+def is_noisy(found: Measurement) -> bool:
+    least = NOISY_TONES if found.mode == "sine" else NOISY_COHERENCE
+    return bool(found.spectrum and np.median(found.spectrum.coherence) < least)
 
 
 def checked(found: Measurement) -> Measurement:

@@ -1,35 +1,32 @@
 """The spectrum of a recording from elsewhere, whose excitation must be recognised from the current alone."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from orchestrator.analysis.prbs import band_of, joined
-from orchestrator.analysis.spectrum import Spectrum
-from orchestrator.analysis.waveform import Sines, coherence, fit_sines, readable
+from orchestrator.analysis.hum import tones_on_hum
+from orchestrator.analysis.kramers_kronig import kramers_kronig
+from orchestrator.analysis.measure import checked, is_noisy
+from orchestrator.analysis.recorded_prbs import of_prbs
+from orchestrator.analysis.recorded_sines import FEWEST_SAMPLES, MAX_TONES, active, of_sum, of_sweep
+from orchestrator.analysis.spectrum import Measurement
+from orchestrator.analysis.waveform import coherence, readable
 from orchestrator.errors import BadInput
-from orchestrator.model.excitation import Capture, Floats, Tabulated
-
-FEWEST_SAMPLES = 12
-MAX_TONES = 64
-MAX_WORK = 20_000_000  # samples times tones
-NO_EXCITATION = (
-    "the current holds no sine, sum of sines or repeated PRBS that can be recognised; "
-    "record two periods or more, or name the frequencies"
-)
+from orchestrator.model.excitation import Floats
 
 
-def spectrum_of_waveform(
+def measure_recording(
     time_s: ArrayLike,
     voltage_v: ArrayLike,
     current_a: ArrayLike,
     frequencies_hz: Sequence[float] | None = None,
-) -> Spectrum:
+) -> Measurement:
     """For a PRBS, or sines summed or one after another. Each row's voltage and current are of one instant.
 
     Positive current charges. With no frequencies given, those that the current excites are found.
+    The result always has a spectrum, and the flags that a run would give it.
     """
     columns = [np.asarray(each, dtype=np.float64) for each in (time_s, voltage_v, current_a)]
     keep = readable(*columns)
@@ -44,159 +41,24 @@ def spectrum_of_waveform(
     if not ((wanted > 0) & (wanted < np.inf)).all() or len(wanted) > MAX_TONES:
         raise BadInput(f"give at most {MAX_TONES} frequencies, each a positive number of hertz")
     with np.errstate(all="ignore"):
-        return _of_prbs(record, wanted) or _of_sweep(record, wanted) or _of_sum(_active(record), wanted)
+        found = of_prbs(record, wanted) or _of_sines(record, wanted)
+        flags = {*found.flags, "noisy"} if is_noisy(found) else found.flags
+        return _with_scatter(checked(replace(found, flags=tuple(sorted(flags)))))
 
 
-def _crossings(current: Floats) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
-    """Where the current passes from its lower part to its upper part or back, and which are rises."""
-    low, high = np.quantile(current, [0.01, 0.99])
-    clear = np.flatnonzero(abs(current - (low + high) / 2) > 0.1 * (high - low))
-    above = current[clear] > (low + high) / 2
-    changes = 1 + np.flatnonzero(above[1:] != above[:-1])
-    return clear[changes], above[changes]
+def _of_sines(record: Floats, wanted: Floats) -> Measurement:
+    spectrum = of_sweep(record, wanted) or of_sum(active(record), wanted)
+    spoiled = tones_on_hum(spectrum)
+    spectrum = replace(spectrum, coherence=spectrum.coherence * ~spoiled)
+    return Measurement("sine", spectrum, flags=("hum",) if spoiled.any() else ())
 
 
-def _of_prbs(record: Floats, wanted: Floats) -> Spectrum | None:
-    time, voltage, current = record
-    edges, rises = _crossings(current)
-    if len(edges) < 8:
-        return None
-    played = current[edges[0] : edges[-1]]
-    low, high = np.quantile(played, [0.2, 0.8])
-    if np.mean(np.minimum(abs(played - low), abs(played - high)) < 0.1 * (high - low)) < 0.75:
-        return None
-    runs = np.diff(time[edges])
-    bit_s = runs[runs < 1.5 * np.quantile(runs, 0.25)].mean()  # half of a sequence's runs are one bit long
-    lengths = np.round(runs / bit_s)
-    if not 14 <= lengths.sum() <= 1.3 * len(time):
-        return None
-    bits = np.repeat(rises[:-1], lengths.astype(int))
-    repeats = [
-        n for n in 2 ** np.arange(3, 17) - 1 if 1.5 * n < len(bits) and np.mean(bits[n:] == bits[:-n]) > 0.97
-    ]
-    if not repeats:
-        return None
-    clock_hz = np.polyfit(time[edges], np.append(0, np.cumsum(lengths)), 1)[0]
-    capture = Capture(Tabulated((0.0,), (0.0,)), time, voltage, current)
-    levels = low + (high - low) * bits[: repeats[0]]
-    band = band_of(capture, levels, clock_hz, len(bits) // len(levels) + 1, polled=False, flags=set())
-    if band is None:
-        raise BadInput("the PRBS needs two whole periods after its first edge, because the first is dropped")
-    if not len(wanted):
-        return joined([band])
-    harmonics = band.frequency_hz
-    if wanted[0] < 0.98 * harmonics[0] or wanted[-1] > 1.02 * harmonics[-1]:
-        raise BadInput(f"this PRBS measures from {harmonics[0]:.4g} to {harmonics[-1]:.4g} Hz only")
-    return Spectrum(
-        wanted, np.interp(wanted, harmonics, band.impedance_ohm), np.interp(wanted, harmonics, band.coherence)
+def _with_scatter(found: Measurement) -> Measurement:
+    """A nonlinear answer is alike in every period, so the coherence alone would call its points sound."""
+    if "nonlinear" not in found.flags or found.spectrum is None:
+        return found
+    check = kramers_kronig(found.spectrum)
+    most = coherence(np.asarray(check.noise)) if check else 0.0
+    return replace(
+        found, spectrum=replace(found.spectrum, coherence=np.minimum(found.spectrum.coherence, most))
     )
-
-
-def _of_sweep(record: Floats, wanted: Floats) -> Spectrum | None:
-    """Sines one after another: runs of cycles of one length, each of which a single sine explains."""
-    time, _, current = record
-    edges, rises = _crossings(current)
-    starts = edges[rises]
-    cycles = np.diff(time[starts])
-    slack = 0.04 * cycles + 1.5 * (time[starts] - time[starts - 1])[1:]
-    breaks = [0, *(1 + np.flatnonzero(abs(np.diff(cycles)) > slack[1:])), len(cycles)]
-    tones: dict[float, Floats] = {}
-    for first, last in pairwise(breaks):
-        first += last - first > 2  # the opening transient
-        if last - first >= 2 and (part := record[:, starts[first] : starts[last]]).shape[1] >= FEWEST_SAMPLES:
-            frequency = _refined(part, np.array([1 / cycles[first:last].mean()]))
-            if _fitted(part, frequency).residual[1].var() < 0.02 * part[2].var():
-                tones[float(frequency[0])] = part
-    found = np.array(sorted(tones))
-    if len(found) < 2 or found[-1] < 1.05 * found[0]:
-        return None
-    chosen = wanted if len(wanted) else found
-    nearest = found[abs(np.log(found / chosen[:, None])).argmin(axis=1)]
-    if len(absent := chosen[abs(nearest / chosen - 1) > 0.03]):
-        listed = ", ".join(f"{each:.3g}" for each in found)
-        raise BadInput(f"the sweep has no tone at {absent[0]:g} Hz; it has {listed} Hz")
-    points = [_of_sum(tones[tone], np.array([tone])) for tone in nearest]
-    impedance = np.concatenate([point.impedance_ohm for point in points])
-    return Spectrum(chosen, impedance, np.concatenate([point.coherence for point in points]))
-
-
-def _active(record: Floats) -> Floats:
-    """Without any steady current before and after the excitation."""
-    current = record[2]
-    first, last = (
-        np.argmax(abs(each - each[0]) > 0.1 * np.ptp(current)) for each in (current, current[::-1])
-    )
-    long = len(current) // 10  # a shorter lull may be part of a sine
-    return record[:, first if first > long else 0 : len(current) - (last if last > long else 0)]
-
-
-def _of_sum(record: Floats, wanted: Floats) -> Spectrum:
-    time, _, current = record
-    if len(time) < FEWEST_SAMPLES:
-        raise BadInput(NO_EXCITATION)
-    span, excited = np.ptp(time), _excited(record)
-    slowest, fastest = 0.95 / span, 0.5 / np.median(np.diff(time))
-    if len(outside := wanted[(wanted < slowest) | (wanted >= fastest)]):
-        raise BadInput(
-            f"this recording can show {slowest:.3g} to {fastest:.3g} Hz, and not {outside[0]:g} Hz"
-        )
-    if len(close := wanted[1:][np.diff(wanted) * span < 0.5]):
-        raise BadInput(f"the recording is too short to tell {close[0]:g} Hz from the frequency below it")
-    # Tones that were not asked for are fitted too, or they would leak into those that were.
-    others = excited[(abs(excited[:, None] - wanted) * span > 0.75).all(axis=1)]
-    frequency = np.append(wanted, others)
-    if not 0 < 2 * len(frequency) < len(time) - 4:
-        raise BadInput(NO_EXCITATION)
-    fitted = _fitted(record, frequency)
-    if not len(wanted) and fitted.residual[1].var() > 0.2 * np.var(current - fitted.baseline[1]):
-        raise BadInput(NO_EXCITATION)
-    voltage, amplitude = fitted.phasors[:, : len(wanted) or None]
-    floor = max(8 * fitted.residual[1].std() / np.sqrt(len(time)), 0.005 * current.std())
-    if len(wanted) and len(absent := wanted[abs(amplitude) < floor]):
-        raise BadInput(
-            f"the current has no tone at {absent[0]:g} Hz; leave the frequencies out to have them found"
-        )
-    quality = coherence(voltage, fitted.residual[0], span * frequency.min())
-    return Spectrum(frequency[: len(voltage)], voltage / amplitude, quality)
-
-
-def _fitted(record: Floats, frequency_hz: Floats) -> Sines:
-    """A taper keeps the opening transient out; the weights also even out the sampling."""
-    time = record[0]
-    if len(time) * len(frequency_hz) > MAX_WORK:
-        raise BadInput(f"samples times tones may be {MAX_WORK:,} at most; thin or shorten the recording")
-    gap = np.gradient(time)
-    weight = np.sin(np.pi * (time - time[0]) / np.ptp(time)) ** 2 * np.minimum(gap, 5 * np.median(gap))
-    return fit_sines(time, record[1:], frequency_hz, weight)
-
-
-def _excited(record: Floats) -> Floats:
-    """The tones in the current: the strongest peaks first, then those that they were hiding."""
-    time, _, current = record
-    span, count = np.ptp(time), len(time)
-    axis = np.fft.rfftfreq(8 * count, span / (count - 1))
-    found, left = np.empty(0), current - np.polynomial.Polynomial.fit(time, current, 1)(time)
-    for _ in range(4):
-        even = np.interp(np.linspace(time[0], time[-1], count), time, left)
-        amplitude = 4 / count * abs(np.fft.rfft(even * np.hanning(count), 8 * count))
-        floor = max(0.2 * amplitude.max(), 0.02 * current.std(), 6 * np.median(amplitude))
-        peaks = axis[1:-1][(amplitude[1:-1] > np.maximum(amplitude[:-2], amplitude[2:]).clip(floor))]
-        peaks = peaks[(peaks * span > 1.5) & (abs(peaks[:, None] - found) * span > 0.75).all(axis=1)]
-        if not len(peaks) or len(found) + len(peaks) > min(MAX_TONES, count // 4):
-            break
-        found = _refined(record, np.sort(np.append(found, peaks)))
-        left = _fitted(record, found).residual[1]
-    return np.asarray(found[found * span > 1.4])
-
-
-def _refined(record: Floats, frequency_hz: Floats) -> Floats:
-    """Move each frequency by the rate at which its phase slips in the current."""
-    time = record[0]
-    span, middle = np.ptp(time), (time[0] + time[-1]) / 2
-    for _ in range(4):
-        fitted = _fitted(record, frequency_hz)
-        turning = 2j * np.pi * fitted.phasors[1][:, None] * np.exp(2j * np.pi * np.outer(frequency_hz, time))
-        slopes = turning.real * (time - middle)
-        slip = np.linalg.lstsq(slopes @ slopes.T, slopes @ fitted.residual[1], rcond=1e-10)[0]
-        frequency_hz = frequency_hz + np.clip(slip, -0.2 / span, 0.2 / span)
-    return np.sort(frequency_hz)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orchestrator.analysis.spectrum import Measurement, Spectrum
-from orchestrator.analysis.waveform import coherence, fit_sines, settled
+from orchestrator.analysis.waveform import coherence, fit_sines, settled, tone_errors
 from orchestrator.model.excitation import Capture, Floats, Tones
 
 DISTURBED_K = 4.0
@@ -95,7 +95,7 @@ def _tones(capture: Capture, shape: Tones, flags: set[str]) -> tuple[list[Tone],
     rounding = np.sinc(frequency * hold.mean())
     staircase = rounding * fit_sines(time - hold / 2, signals[1:], frequency, gap).phasors[0]
     smooth, stepped = rounding**2 * voltage / staircase, 1 - rounding**2 * current / staircase
-    quality = coherence(voltage, fitted.residual[0], np.ptp(time) * frequency.min())
+    quality = coherence(tone_errors(time, fitted, frequency, np.ones(len(time))))
     tones = [
         Tone(frequency[k], smooth[k], stepped[k], hold.mean(), quality[k]) for k in np.flatnonzero(flowed)
     ]

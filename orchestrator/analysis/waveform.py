@@ -10,6 +10,8 @@ from orchestrator.model.excitation import Floats
 
 BLOCK = 10_000  # samples fitted at a time: days of summed tones must not fill the memory
 NOT_A_NUMBER = 1e9  # beyond any real volt or ampere; SCPI instruments say 9.91e37
+BESIDE = np.array([-4, -3, -2, 2, 3, 4])  # cycles in the record: where the noise at a tone is judged
+HALF_COHERENT = 0.045  # the error at which a tone's coherence is 0.5; so it is 0.9 at an error of 1.5 %
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,15 @@ def readable(time_s: Floats, voltage_v: Floats, current_a: Floats) -> NDArray[np
     numbers = (abs(voltage_v[:count]) < NOT_A_NUMBER) & (abs(current_a[:count]) < NOT_A_NUMBER)
     keep = np.flatnonzero(numbers & (abs(time_s[:count]) < 1e15))
     return keep[np.unique(time_s[keep], return_index=True)[1]]
+
+
+def crossings(current: Floats) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+    """Where the current passes from its lower part to its upper part or back, and which are rises."""
+    low, high = np.quantile(current, [0.01, 0.99])
+    clear = np.flatnonzero(abs(current - (low + high) / 2) > 0.1 * (high - low))
+    above = current[clear] > (low + high) / 2
+    changes = 1 + np.flatnonzero(above[1:] != above[:-1])
+    return clear[changes], above[changes]
 
 
 def fit_sines(time_s: Floats, signals: Floats, frequency_hz: Floats, weight: Floats | None = None) -> Sines:
@@ -57,11 +68,26 @@ def fit_sines(time_s: Floats, signals: Floats, frequency_hz: Floats, weight: Flo
     return Sines(cosine - 1j * sine, baseline, residual)
 
 
-def coherence(voltage: Complexes, residual: Floats, periods: float) -> Floats:
-    """Each tone's share of the voltage at its frequency in one period, taking the residual as white noise."""
-    noise = 4 * residual.var() * periods / len(residual)
-    power = abs(voltage) ** 2
-    return np.asarray(power / (power + noise + 1e-300))
+def coherence(error: Floats) -> Floats:
+    """A likely relative error, on the scale of a coherence."""
+    return np.asarray(np.nan_to_num(1 / (1 + (error / HALF_COHERENT) ** 2)))
+
+
+def tone_errors(time_s: Floats, fitted: Sines, frequency_hz: Floats, weight: Floats) -> Floats:
+    """The likely relative error of each tone's impedance, from a fit of voltage and current.
+
+    It is judged from what the fit left at the frequencies beside the tone. A step or a drift in the voltage
+    disturbs the slow tones far more than the fast ones, so one figure for all would blame the wrong tone.
+    """
+    span = time_s[-1] - time_s[0]
+    left = np.zeros((2, len(frequency_hz), len(BESIDE)), dtype=np.complex128)
+    for block in (np.s_[at : at + BLOCK] for at in range(0, len(time_s), BLOCK)):
+        tones = np.exp(-2j * np.pi * np.outer(frequency_hz, time_s[block]))
+        offsets = np.exp(-2j * np.pi * np.outer(time_s[block], BESIDE / span))
+        left += tones @ ((fitted.residual[:, block] * weight[block])[:, :, None] * offsets)
+    voltage, current = 2 * left / weight.sum() / fitted.phasors[:, :, None]
+    counted = frequency_hz[:, None] * span + BESIDE > 1.5  # anything slower was fitted as drift
+    return np.asarray(np.sqrt((abs(voltage - current) ** 2 * counted).sum(axis=1) / counted.sum(axis=1)))
 
 
 def settled(time_s: Floats, slowest_hz: float) -> int:

@@ -6,9 +6,13 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from orchestrator.cli.analyze import Columns, File, Json, Sign, Units, show
+from orchestrator.cli.analyze import Columns, File, Json, Sheets, Sign, Units, show
 
 app = typer.Typer()
+
+Which = Annotated[
+    int | None, Option(metavar="NUMBER", help="Which spectrum, from 1, if the file holds several.")
+]
 
 
 @app.command()
@@ -20,12 +24,13 @@ def spectrum(
     positive: Sign = None,
     column: Columns = None,
     unit: Units = None,
+    sheet: Sheets = None,
     as_json: Json = False,
 ) -> None:
     """Impedance from a waveform of time, voltage and current: sines or a binary sequence."""
     from orchestrator.importers.answers import flags, impedance
 
-    show(impedance.spectrum(file, flags.hints(column, unit, positive), frequency), as_json)
+    show(impedance.spectrum(file, flags.hints(column, unit, positive, sheet), frequency), as_json)
 
 
 @app.command()
@@ -37,17 +42,55 @@ def fit(
     fix: Annotated[
         list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter, in Ω, F, H or s: Cb=88400.")
     ] = None,
-    spectrum: Annotated[
-        int | None, Option(metavar="NUMBER", help="Which spectrum, from 1, if the file holds several.")
-    ] = None,
+    spectrum: Which = None,
     column: Columns = None,
     unit: Units = None,
+    sheet: Sheets = None,
     as_json: Json = False,
 ) -> None:
     """Fit a circuit to a spectrum: frequency with real and imaginary parts, or magnitude and phase."""
     from orchestrator.importers.answers import flags, impedance
 
-    show(impedance.fit(file, flags.hints(column, unit), circuit, fix, spectrum), as_json)
+    show(impedance.fit(file, flags.hints(column, unit, None, sheet), circuit, fix, spectrum), as_json)
+
+
+@app.command()
+def drt(
+    file: File,
+    spectrum: Which = None,
+    column: Columns = None,
+    unit: Units = None,
+    sheet: Sheets = None,
+    as_json: Json = False,
+) -> None:
+    """The distribution of relaxation times of a spectrum, and its peaks."""
+    from orchestrator.importers.answers import flags, impedance
+
+    show(impedance.drt(file, flags.hints(column, unit, None, sheet), spectrum), as_json)
+
+
+@app.command()
+def trend(
+    file: File,
+    cell: Annotated[
+        str | None, Option(metavar="NAME", help="Which battery, if the file holds several.")
+    ] = None,
+    spectrum: Annotated[
+        int | None,
+        Option(metavar="NUMBER", help="Which spectrum of each cycle, from 1, if there are several."),
+    ] = None,
+    circuit: Annotated[
+        str | None, Option(help="The circuit to follow. Default: chosen from the data.")
+    ] = None,
+    column: Columns = None,
+    unit: Units = None,
+    sheet: Sheets = None,
+    as_json: Json = False,
+) -> None:
+    """Trends and the onset of failure, from one battery's spectra by cycle."""
+    from orchestrator.importers.answers import flags, impedance
+
+    show(impedance.trend(file, flags.hints(column, unit, None, sheet), cell, spectrum, circuit), as_json)
 
 
 @app.command()
@@ -66,10 +109,11 @@ def identify(
     positive: Sign = None,
     column: Columns = None,
     unit: Units = None,
+    sheet: Sheets = None,
     as_json: Json = False,
 ) -> None:
     """The parameters of Ceraolo's lead-acid model, from one discharge or several."""
     from orchestrator.importers.answers import flags, identification
 
-    hints = flags.hints(column, unit, positive)
+    hints = flags.hints(column, unit, positive, sheet)
     show(identification.identify(files, test or [], hints, cells, temperature, seed, fix), as_json)

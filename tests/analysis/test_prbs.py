@@ -8,12 +8,14 @@ from orchestrator.analysis.measure import measure
 from orchestrator.model.excitation import Capture, Prbs
 from tests.analysis.batteries import (
     AGING,
+    CLOCKS_HZ,
     LEVELS_A,
     RANDLES,
     THREE_MODES,
     daq_capture,
     daq_step,
     polled_capture,
+    steady_prbs,
     true_impedance,
     worst_error,
 )
@@ -47,6 +49,7 @@ def test_a_known_circuit_is_measured_within_one_per_cent_and_one_degree(mode, ti
         found = measure("prbs", daq_step(circuit, mode, rng, **TIMINGS[timing]))
         assert max(error_of(circuit, found)) < 1
         assert (found.mode, found.flags) == (mode, ())
+        assert "mains_hz" not in found.values
 
 
 @pytest.mark.slow
@@ -147,6 +150,17 @@ def test_scatter_that_repeats_in_every_period_is_flagged_and_noise_is_not(bend_o
     found = measure("prbs", captures)
     assert found.flags == flags
     assert (kramers_kronig(found.spectrum).noise > 0.01) == bool(bend_ohm or noise_v)
+
+
+@pytest.mark.parametrize("mains_hz", [50, 60])
+def test_hum_and_its_harmonics_are_removed_from_a_run(mains_hz):
+    captures = [steady_prbs(clock_hz, hum=(mains_hz, 0.001), seed=1) for clock_hz in CLOCKS_HZ]
+    for each in captures:
+        each.voltage_v[:] += 5e-4 * np.sin(2 * np.pi * 3 * mains_hz * each.time_s)
+    found = measure("prbs", captures)
+    assert max(error_of(HEALTHY, found)) < 1
+    assert (len(found.spectrum.frequency_hz), found.flags) == (45, ())
+    assert (found.values["mains_hz"], found.values["hum_v"]) == (mains_hz, pytest.approx(0.001, rel=0.1))
 
 
 def test_a_voltage_that_is_only_noise_has_low_coherence():

@@ -95,7 +95,7 @@ def _observed(
     battery = program_of(connection, run_id).battery
     identity = connection.scalar(select(runs.c.battery).filter_by(id=run_id)) or battery.id or run_id
     for group in assess(connection, find_run(connection, str(run_id))).groups:
-        soh = group.soh if group.valid and not group.flags else None
+        soh = group.soh if group.valid else None
         for found in (each for point in group.points for each in point.measured):
             if found.repeatable and found.step in spectra and "mean_voltage_v" in found.values:
                 volts, degc = found.values["mean_voltage_v"], found.values.get("battery_degc")

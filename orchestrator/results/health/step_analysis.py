@@ -10,12 +10,11 @@ from typing import Any
 from sqlalchemy import Connection, Engine, func, select
 from sqlalchemy.exc import IntegrityError, SQLAlchemyError
 
-from orchestrator.analysis.aging import GENERAL_CIRCUITS, GOOD_FIT
+from orchestrator.analysis.aging import CONSTANT_PHASE, GENERAL_CIRCUITS, GOOD_FIT, fit_each
 from orchestrator.analysis.circuits import PUBLISHED, parse
-from orchestrator.analysis.fit import Fit, fit
+from orchestrator.analysis.fit import Fit
 from orchestrator.analysis.measure import checked, measure
-from orchestrator.analysis.spectrum import Measurement, Spectrum
-from orchestrator.errors import BadInput
+from orchestrator.analysis.spectrum import Measurement
 from orchestrator.model.program import Battery
 from orchestrator.results.formatting import figures, flagged, group_name
 from orchestrator.results.health.bulk_capacitance import cb_f, rd_ohm
@@ -31,7 +30,6 @@ from orchestrator.store.tables import IN_HAND, captures, events, fits, measureme
 
 log = logging.getLogger(__name__)
 
-CONSTANT_PHASE = "R0-CPE0"
 BUILT_IN = (*PUBLISHED, CONSTANT_PHASE, *GENERAL_CIRCUITS)
 ONSET_EVENTS = ("onset_suspected", "onset", "onset_withdrawn")
 
@@ -89,10 +87,10 @@ def _analyse(
             found.values.setdefault("battery_degc", before.battery_degc)  # a DAQ records none
         if (spectrum := found.spectrum) is None:
             return found, {}
-        fitted = _fits(spectrum, _circuits(battery, found.mode), held)
+        fitted = fit_each(spectrum, _circuits(battery, found.mode), held)
         if fitted and min(each.residual for each in fitted.values()) > GOOD_FIT:
             extra += GENERAL_CIRCUITS
-        return found, fitted | _fits(spectrum, extra, held)
+        return found, fitted | fit_each(spectrum, extra, held)
     except SQLAlchemyError:
         raise  # the database's trouble, not the step's: the next call tries again
     except Exception as error:  # the captures stay, so a later release can do better
@@ -109,14 +107,6 @@ def _general_before(connection: Connection, run: Run, step: Record) -> Sequence[
     return connection.scalars(query.where(fits.c.model.in_(GENERAL_CIRCUITS)).distinct()).all()
 
 
-def _fits(spectrum: Spectrum, circuits: Sequence[str], held: dict[str, float]) -> dict[str, Fit]:
-    fitted = {}
-    for circuit in dict.fromkeys(circuits):
-        with suppress(BadInput):  # too few frequencies for this circuit
-            fitted[circuit] = fit(spectrum, circuit, held)
-    return fitted
-
-
 def _circuits(battery: Battery, mode: str) -> tuple[str, ...]:
     if mode != "sine":
         return tuple(PUBLISHED)
@@ -124,9 +114,9 @@ def _circuits(battery: Battery, mode: str) -> tuple[str, ...]:
 
 
 def _held(connection: Connection, run: Run, battery: Battery, step: int) -> dict[str, float]:
-    """Rd and Cb, by the last valid, unflagged capacity check before the step, or else the rated capacity."""
+    """Rd and Cb, by the last valid capacity check before the step, or else the rated capacity."""
     checks = select(steps).where(steps.c.run == run.id, steps.c.step < step)
-    checks = checks.where(steps.c.capacity_ah > 0, steps.c.flags == "", steps.c.valid)
+    checks = checks.where(steps.c.capacity_ah > 0, steps.c.valid)
     check = connection.execute(checks.order_by(steps.c.step.desc()).limit(1)).first()
     capacity_ah = check.capacity_ah if check else battery.capacity_ah
     return {

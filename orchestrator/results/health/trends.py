@@ -20,7 +20,6 @@ from orchestrator.results.queries.samples import before_step, samples_query
 from orchestrator.store.runs import Run
 
 REFERENCE_SOC = 0.85  # where the three modes agree, and the published aging table was taken
-CIRCUITS = ("inner-branch", "R0-CPE0")  # to show when there is no trend to choose one
 PULSE_PARAMETERS = {"ri_ohm": "Ri", "rt_ohm": "Rt", "cs_f": "Cs"}
 # Further from the groups before, a change says more about the charge or the heat than about age.
 SAME_SOC = 0.1

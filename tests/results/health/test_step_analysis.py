@@ -62,10 +62,10 @@ def test_a_step_is_measured_fitted_and_announced_once(run):
     json.dumps(told.data, allow_nan=False)
 
 
-def test_cb_is_held_by_the_last_unflagged_check_before_the_step(run):
+def test_cb_is_held_by_the_last_valid_check_before_the_step(run):
     first = prbs(run)
     run.check(259_992 / 3600)
-    run.check(10.0, flags="cut_short")
+    run.check(10.0, flags="cut_short", reason="it was cut short")
     second = prbs(run)
     run.check(20.0)
     analyse_pending(run.engine, run.id)
