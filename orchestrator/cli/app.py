@@ -7,6 +7,7 @@ import typer
 from orchestrator.cli import (
     analyze,
     analyze_models,
+    convert,
     database,
     export,
     listing,
@@ -47,7 +48,7 @@ for command in (
     *(service.init, rig.check, run.rehearse, run.run, rig.emulate, rig.probe, rig.safe, service.serve),
     *(operate.submit, status.status, operate.pause, operate.resume, operate.skip, operate.abort),
     *(operate.ack, operate.amend, operate.note, operate.release, operate.move, service.test_alert),
-    *(listing.runs, listing.batteries, export.export, report.report, report.compare),
+    *(listing.runs, listing.batteries, export.export, report.report, report.compare, convert.convert),
 ):
     app.command()(command)
 analyze.app.add_typer(analyze_models.app)
