@@ -34,7 +34,7 @@ class Arbiter:
             for other, wants in self._waiting.items():
                 if other == channel:
                     break
-                if not _clash(kept, wants):  # one that waits for this channel anyway loses nothing
+                if not _clash(kept, wants):  # one that is waiting for this channel is no rival
                     rivals.append((other, wants))
             for other, wants in rivals:
                 if thing := _clash(asked, wants):
@@ -52,7 +52,7 @@ class Arbiter:
             self._waiting.pop(channel, None)
 
     def wire(self, channel: str, source: str | None) -> None:
-        """Keeps a source from the others until its channel has really switched it off."""
+        """No other channel gets this source until its channel has really switched it off."""
         with self._lock:
             self._wired[channel] = {source: channel} if source else {}
 

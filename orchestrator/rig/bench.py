@@ -18,7 +18,8 @@ from orchestrator.rig.routing import Leg, Route, Taper, describe
 from orchestrator.rig.shared_sources import SharedSources
 from orchestrator.rig.wiring import Wiring
 
-UPLOAD_FEEDS = 24  # four in each timeout, so a hung upload is covered for six timeouts at most
+# While a DAQ loads a sequence, the watchdogs are fed this often, and for this many timeouts at most.
+FEEDS_IN_A_TIMEOUT, UPLOAD_TIMEOUTS = 4, 6
 
 
 class WiredBench:
@@ -127,7 +128,7 @@ class WiredBench:
         self._shared.claimed = []
         permits, relay = self._permits, self._wiring.permit
         keep_firmware = keep_firmware and not permits  # a program must not run on behind an open permit
-        jobs = self.source_jobs(keep_firmware)
+        jobs = self._source_jobs(keep_firmware)
         if self._heater and self._heater.instrument.name not in jobs:
             jobs[self._heater.instrument.name] = self._heater.leave
         held_permit = bool(permits and permits.is_held(self._name))
@@ -148,7 +149,12 @@ class WiredBench:
         if self._heater:
             self._heater.forget()
 
-    def source_jobs(self, keep_firmware: bool = False) -> Jobs:
+    def permit_jobs(self) -> Jobs:
+        """What switches off all that is behind its permit, for when no channel holds that."""
+        heater = self._heater and self._heater.instrument
+        return self._source_jobs(False) | ({heater.name: heater.device.off} if heater else {})
+
+    def _source_jobs(self, keep_firmware: bool) -> Jobs:
         """What switches off all that can put current through this battery."""
         jobs: Jobs = {}
         for each in self._wiring.sources:
@@ -178,15 +184,14 @@ class WiredBench:
 
     def _note_drifts(self, readings: dict[Instrument, DeviceReading]) -> None:
         for each, measured in readings.items():
+            self._expired = self._expired or measured.watchdog_expired
+            if measured.drifted and self._permits and each is self._permits.module:
+                self._permits.distrust(measured)
             if self._reconnections[each] != each.reconnections:
                 self._reconnections[each] = each.reconnections
                 measured.drifted = measured.drifted or f"{each.name}: it dropped out and was reconnected"
             if not measured.drifted:
                 continue
-            if self._permits and each is self._permits.module:
-                self._permits.distrust(measured)
-            else:
-                self._expired = self._expired or measured.watchdog_expired
             if each.device.supplies:
                 self._sources_known = False
             if self._heater and each is self._heater.instrument:
@@ -222,7 +227,7 @@ class WiredBench:
         """Switches every source off, but for a program of the cycler's that `outputs` still asks for."""
         is_running = self._delivered is not None and self._delivered.activation == outputs.activation
         is_wanted = bool(outputs.drive and outputs.drive.firmware)
-        if live := switch_off(self.source_jobs(is_wanted and (self._following or is_running))):
+        if live := switch_off(self._source_jobs(is_wanted and (self._following or is_running))):
             raise DeviceError("; ".join(live))
         self._all_off()
 
@@ -256,11 +261,12 @@ class WiredBench:
     @contextmanager
     def _fed_during_upload(self) -> Iterator[None]:
         """A DAQ may take longer to load a sequence than a watchdog waits. No source is on meanwhile."""
-        done, interval_s = threading.Event(), min(each.timeout_s for each in self._watchdogs) / 4
+        done = threading.Event()
+        interval_s = min(each.timeout_s for each in self._watchdogs) / FEEDS_IN_A_TIMEOUT
 
         def keep_feeding() -> None:
             with suppress(DeviceError):  # the next poll reports it
-                for _ in range(UPLOAD_FEEDS):
+                for _ in range(FEEDS_IN_A_TIMEOUT * UPLOAD_TIMEOUTS):
                     if done.wait(interval_s):
                         return
                     for each in self._wiring.watchdogs:

@@ -17,7 +17,7 @@ from orchestrator.rig.file import RigFile
 from orchestrator.rig.modbus.options import ModbusOptions
 
 FOLDER = Path("/tmp")  # not the temporary folder, which on macOS is one for each user
-_SCPI_PORTS = (5025, 5555)  # another door to the instrument that VXI-11 reaches at the same host
+_SCPI_PORTS = (5025, 5555)  # these reach the same instrument as VXI-11 does at that host
 
 
 @contextmanager
@@ -34,7 +34,7 @@ def exclusive(rig_file: RigFile) -> Iterator[None]:
 def exclusive_name(what: str, place: str) -> Iterator[None]:
     with ExitStack() as held:
         try:
-            _take(f"orchestrator-{hashlib.sha256(place.encode()).hexdigest()[:32]}", held)
+            _lock(f"orchestrator-{hashlib.sha256(place.encode()).hexdigest()[:32]}", held)
         except OSError as error:
             raise Failure(
                 f"another process is driving {what}; stop it first, or if it is a daemon give it the "
@@ -43,7 +43,7 @@ def exclusive_name(what: str, place: str) -> Iterator[None]:
         yield
 
 
-def _take(key: str, held: ExitStack) -> None:
+def _lock(key: str, held: ExitStack) -> None:
     if sys.platform == "linux":
         # An abstract socket belongs to no user and no folder, so a private /tmp does not hide it.
         held.enter_context(socket.socket(socket.AF_UNIX)).bind("\0" + key)
@@ -62,9 +62,9 @@ def _places(options: DeviceOptions) -> set[str]:
     if serial := re.fullmatch(r"(?i)ASRL(.+)", resource):
         return _port(f"/dev/ttyS{serial[1]}" if serial[1].isdecimal() else serial[1])
     if lan := re.fullmatch(r"(?i)TCPIP\d*::(\[.*\]|[^:]+)(?:::(.*))?", resource):
-        host, door = lan[1].strip("[]"), (lan[2] or "inst0").lower()
-        whole = door in ("inst0", "hislip0", *map(str, _SCPI_PORTS))
-        return _host(host, door.lstrip("0")) | {
+        host, port = lan[1].strip("[]"), (lan[2] or "inst0").lower()
+        whole = port in ("inst0", "hislip0", *map(str, _SCPI_PORTS))
+        return _host(host, port.lstrip("0")) | {
             place for place in _host(host, "") if whole and not place.startswith("localhost")
         }
     bus, *parts = resource.upper().split("::")

@@ -28,7 +28,7 @@ class Drop(NamedTuple):
 class _Channel(NamedTuple):
     relay: Contact
     feedback: str | None
-    off_jobs: Callable[[], Jobs]  # for all its sources
+    off_jobs: Callable[[], Jobs]  # for its sources and its heater
 
 
 class PermitModule:

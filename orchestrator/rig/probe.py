@@ -1,4 +1,4 @@
-"""Commissioning: what each device says, and which of it is hard to believe."""
+"""Commissioning: what each device reads, and which readings are implausible."""
 
 import math
 from dataclasses import dataclass, replace

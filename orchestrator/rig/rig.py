@@ -58,7 +58,7 @@ class Rig:
             permits = self._permits[wiring.permit.module] if wiring.permit else None
             bench = self._benches[channel.name] = WiredBench(wiring, arbiter, permits)
             if permits and wiring.permit and channel.permit:
-                permits.add(channel.name, wiring.permit, channel.permit.feedback, bench.source_jobs)
+                permits.add(channel.name, wiring.permit, channel.permit.feedback, bench.permit_jobs)
 
     def bench(self, channel: str) -> WiredBench:
         return self._benches[self.wiring(channel).channel]

@@ -14,6 +14,8 @@ from orchestrator.rig.protocols import Supply
 
 FASTEST_POLLED_HZ = 2.0  # four polls a bit leave 125 ms for each, about all that a serial line allows
 
+Supplies = list[tuple[Instrument, Supply]]
+
 
 class Leg(NamedTuple):
     instrument: Instrument
@@ -45,9 +47,11 @@ class Taper:
         error = voltage_v / self.wanted.drive.floor_v - 1
         if not math.isfinite(error) or (self.share == 1 and error >= 0):
             return
-        self._gain = min(max(self._gain * (1.25 if error * self._error > 0 else 0.5), 4.0), 100.0)
+        kept_its_sign = error * self._error > 0
+        self._gain = _clamp(self._gain * (1.25 if kept_its_sign else 0.5), 4.0, 100.0)
         self._error = error
-        self.share = min(max(self.share * math.exp(min(max(self._gain * error, -0.7), 0.2)), 1e-4), 1.0)
+        factor = math.exp(_clamp(self._gain * error, -0.7, 0.2))  # at most half off, or a fifth more
+        self.share = _clamp(self.share * factor, 1e-4, 1.0)
 
 
 @dataclass(frozen=True)
@@ -64,8 +68,8 @@ class Route:
 def route(drive: Drive, instruments: Sequence[Instrument], highest_v: float) -> Route | str:
     """The route, or each supply's reason why there is none."""
     sequence = drive.shape if isinstance(drive.shape, Prbs) else None
-    played = sequence is not None and any(each.plays for each in instruments)
-    if sequence and not played and sequence.clock_hz > FASTEST_POLLED_HZ:
+    by_daq = sequence is not None and any(each.plays for each in instruments)
+    if sequence and not by_daq and sequence.clock_hz > FASTEST_POLLED_HZ:
         return (
             f"with no DAQ it is played poll by poll, so keep its clocks to {FASTEST_POLLED_HZ:g} Hz or less"
         )
@@ -73,29 +77,34 @@ def route(drive: Drive, instruments: Sequence[Instrument], highest_v: float) -> 
         (instrument, supply)
         for instrument in instruments
         for supply in instrument.device.supplies
-        if instrument.plays == played and isinstance(supply, FirmwareSupply) == (drive.firmware is not None)
+        if instrument.plays == by_daq and isinstance(supply, FirmwareSupply) == (drive.firmware is not None)
     ]
-
-    def first(part: Drive) -> Leg | None:
-        return next((Leg(*each, part) for each in supplies if not each[1].refusal(part, highest_v)), None)
-
-    def reasons(part: Drive) -> str:
-        return "; ".join(f"{supply.name}: {supply.refusal(part, highest_v)}" for _, supply in supplies)
-
     if not supplies:
         return "it has no cycler with programs of its own" if drive.firmware else "it has no source for that"
-    if whole := first(drive):
-        if drive.floor_v is None:
-            return Route((whole,))
-        # What cannot charge is a load, and has no voltage source with which to hold the floor itself.
-        is_load = whole.supply.refusal(Drive(-drive.low_a, -drive.low_a, ceiling_v=drive.floor_v), highest_v)
-        return Route((whole,), tapered=bool(is_load))
-    if drive.shape and not played and drive.low_a < 0 < drive.high_a:
-        up = replace(drive, low_a=0.0, floor_v=None, cutoff_v=None)
-        down = replace(drive, high_a=0.0, ceiling_v=None)
-        charger, load = first(up), first(down)
-        return Route((charger, load)) if charger and load else reasons(down if charger else up)
-    return reasons(drive)
+    whole = _first_able(drive, supplies, highest_v)
+    if isinstance(whole, Leg):
+        return Route((whole,), tapered=drive.floor_v is not None and not whole.supply.holds_floor)
+    if drive.shape and not by_daq and drive.low_a < 0 < drive.high_a:
+        return _charger_and_load(drive, supplies, highest_v)
+    return whole
+
+
+def _first_able(drive: Drive, supplies: Supplies, highest_v: float) -> Leg | str:
+    reasons = []
+    for instrument, supply in supplies:
+        if not (reason := supply.refusal(drive, highest_v)):
+            return Leg(instrument, supply, drive)
+        reasons.append(f"{supply.name}: {reason}")
+    return "; ".join(reasons)
+
+
+def _charger_and_load(drive: Drive, supplies: Supplies, highest_v: float) -> Route | str:
+    """A current that changes sign is passed from one to the other."""
+    charger = _first_able(replace(drive, low_a=0.0, floor_v=None, cutoff_v=None), supplies, highest_v)
+    if isinstance(charger, str):
+        return charger
+    load = _first_able(replace(drive, high_a=0.0, ceiling_v=None), supplies, highest_v)
+    return load if isinstance(load, str) else Route((charger, load))
 
 
 def describe(drive: Drive) -> str:
@@ -107,3 +116,7 @@ def describe(drive: Drive) -> str:
     if drive.high_a > 0:
         return f"charge at {drive.high_a:g} A to {drive.ceiling_v:g} V"
     return f"discharge at {-drive.low_a:g} A"
+
+
+def _clamp(value: float, least: float, most: float) -> float:
+    return min(max(value, least), most)

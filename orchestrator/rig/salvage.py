@@ -34,7 +34,7 @@ class Salvaged(NamedTuple):
 
 def switch_off_readable(path: Path) -> Salvaged:
     """Raises BadInput if the file cannot be read at all."""
-    lines = read_text(path, MAX_BYTES).expandtabs(2).splitlines()
+    lines = read_text(path, MAX_BYTES).expandtabs(4).splitlines()
     entries = list(_entries("", _readable(lines, MOST_LEVELS)))
     devices = [(name, each) for name, each in entries if each.keys() & {"profile", "modbus", "visa"}]
     instruments: dict[str, Instrument] = {}

@@ -3,9 +3,8 @@
 from orchestrator.rig.entries import DeviceOptions, Mistakes
 from orchestrator.rig.file import RigFile
 from orchestrator.rig.modbus.options import ModbusOptions
+from orchestrator.rig.retry import TRIES
 from orchestrator.rig.wiring import Contact, Wiring
-
-TRIES = 3  # of a request that gets no reply
 
 
 def timing_mistakes(rig: RigFile, wiring: Wiring) -> Mistakes:
