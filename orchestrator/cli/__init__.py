@@ -22,6 +22,8 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains as it exits
     except OSError as error:
         sys.exit(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except MemoryError:
+        sys.exit("The computer ran out of memory. Close other programs, or give the command less to read.")
     except Exception as error:
         if not type(error).__module__.startswith("sqlalchemy"):  # which only some commands import
             raise

@@ -185,7 +185,7 @@ def amend(
 ) -> None:
     """Replace a run's campaign, keeping its position and counters. A finished run then goes on."""
     from orchestrator.campaign.load import load
-    from orchestrator.control.commands import amended_state, reopen
+    from orchestrator.control.commands import amended, reopen
     from orchestrator.store import campaigns, runs
     from orchestrator.store.status import is_attended
 
@@ -203,7 +203,7 @@ def amend(
     print("\n".join(changes) or "Nothing changes.")
     if not changes:
         return
-    amended_state(old, new, found)  # which refuses an edit that leaves the run no place
+    amended(old, new, found)  # which refuses an edit that leaves the run no place
     if dry_run:
         return
     if found.status != "finished" or is_attended(engine, found):

@@ -15,6 +15,7 @@ from orchestrator.model.program import CampaignSource, Program
 from orchestrator.model.signals import Capabilities
 from orchestrator.store import campaigns, holds, runs
 from orchestrator.store.runs import Command, Run
+from orchestrator.store.writer import write_steps
 
 Arguments = dict[str, Any]
 Check = Callable[[Program, str], list[Problem]]  # what a channel cannot deliver
@@ -77,24 +78,25 @@ def describe(command: Command, taken: bool, words: str) -> tuple[str, str]:
     return command.verb, f"{command.who}: {command.arguments['text'] if command.verb == 'note' else words}"
 
 
-def amended_state(old: Program, new: Program, run: Run) -> State:
-    """The state of a run that no loop drives, placed in an edited campaign. Raises Failure."""
+def amended(old: Program, new: Program, run: Run) -> Machine:
+    """A copy of a run, placed in an edited campaign. Raises Failure if the edit leaves it no place."""
     machine = Machine(old, State.from_json(run.state) if run.state else State(), Capabilities(False, 0.0))
     operate.amend(machine, new)
-    return machine.state
+    return machine
 
 
 def reopen(connection: Connection, run: Run, program: Program, who: str) -> str:
     """Amend a run that had finished, and queue it to go on."""
-    state = amended_state(campaigns.program_of(connection, run.id), program, run)
-    runs.requeue(connection, run, state.to_json())
-    campaigns.add_version(connection, run.id, program.source, who)
+    machine = amended(campaigns.program_of(connection, run.id), program, run)
+    runs.requeue(connection, run, machine.state.to_json())
+    write_steps(connection, run.id, machine.accounting.drain().steps)
+    campaigns.amend(connection, run.id, program, who)
     return f"the campaign is now {program.source.name}, and the run is queued to go on"
 
 
 def abort_undriven(connection: Connection, run: Run) -> str:
     """Abort a run that no loop drives."""
-    runs.set_status(connection, run, "aborted")
+    runs.change_status(connection, run, "abort")
     if run.status != "tripped" or run.twin:
         return "aborted"
     holds.place(connection, run.id, holds.aborted_after(run.state["cause"]))
@@ -113,9 +115,7 @@ def _carry_out(loop: ControlLoop, command: Command, program: Program | Failure |
         raise program
     if program is not None:
         words = operate.amend(loop.machine, program)
-        loop.commit_policy.writes.append(
-            lambda db: campaigns.add_version(db, command.run, program.source, command.who)
-        )
+        loop.commit_policy.writes.append(lambda db: campaigns.amend(db, command.run, program, command.who))
         return words
     if command.verb not in _VERBS:
         raise Failure(f"this release knows no command {command.verb!r}")

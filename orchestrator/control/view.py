@@ -49,7 +49,7 @@ def run_view(run: Run, machine: Machine, simulated: bool, fresh: bool) -> View:
         "run": run.id,
         "name": run.name,
         "battery": run.battery,
-        "faults": dict(getattr(state, "faults", {})),
+        "faults": dict(state.faults),
         "state": "waiting" if waiting else state.status,
         "cause": waiting or state.cause,
         "detail": state.detail or (machine.step.prompt if machine.step else ""),

@@ -23,7 +23,6 @@ from orchestrator.monitoring.dashboard.server import serve_dashboard
 from orchestrator.monitoring.heartbeat import send_heartbeat
 from orchestrator.monitoring.mqtt import Publisher
 from orchestrator.results.health.step_analysis import analyse_pending
-from orchestrator.rig.file import RigFile
 from orchestrator.rig.rig import Rig
 from orchestrator.service import systemd
 from orchestrator.service.backups import BackupFolder
@@ -46,12 +45,12 @@ class Daemon:
     def __init__(
         self,
         config: Config,
-        rig_file: RigFile,
         rig: Rig,
         engine: Engine,
         backups: BackupFolder | None,
         stop: threading.Event,
     ) -> None:
+        rig_file = rig.file
         self._config, self._rig_file, self._engine, self._stop = config, rig_file, engine, stop
         self._station, self._backups = rig_file.station, backups
         self._writer, self._events = Writer(engine), StationEvents(engine, self._station)

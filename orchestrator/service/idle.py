@@ -6,7 +6,7 @@ import math
 from orchestrator.control.context import RunContext
 from orchestrator.control.periodic import ThrottledLog
 from orchestrator.control.view import View, idle_view
-from orchestrator.engine.interlocks import CHAMBER_CAUSES, SETTLE_S
+from orchestrator.engine.interlocks import CHAMBER_CAUSES, SETTLE_S, IdleWatch
 from orchestrator.model.program import Limits
 from orchestrator.model.signals import Reading
 from orchestrator.rig.protocols import PartialReading
@@ -26,7 +26,7 @@ class IdleMonitor:
     ) -> None:
         self._station, self._channel, self._events = station, channel, events
         self._bench, self._clock = context.bench, context.clock
-        self._checked_at = context.clock.now()
+        self._watch, self._checked_at = IdleWatch(limits), context.clock.now()
         self._log = ThrottledLog(f"channel {channel}")
         self._identified = self._simulated = self._in_trouble = False
         self._unverified: list[str] = []
@@ -88,6 +88,8 @@ class IdleMonitor:
 
     def _check(self, reading: Reading) -> None:
         now = self._clock.now()
+        dt, self._checked_at = now - self._checked_at, now
+        self._faults = {each.cause: each.detail for each in self._watch.violations(reading, dt)}
         endangering = [detail for cause, detail in self._faults.items() if cause in CHAMBER_CAUSES]
         self.chamber_fault = "; ".join(endangering), now + CHAMBER_FAULT_S
         for cause, detail in self._faults.items():

@@ -114,7 +114,7 @@ class Queues:
         except Failure as refusal:
             taken, words = False, str(refusal)
             if command.verb == "submit" and run.status == "submitted":
-                runs.set_status(connection, run, "refused")
+                runs.change_status(connection, run, "refuse")
         runs.answer(connection, command.id, taken, words)
         kind, detail = describe(command, taken, words)
         runs.add_event(connection, run, kind, detail, who=command.who)
@@ -126,16 +126,16 @@ class Queues:
                 return "noted"
             case "submit", "submitted":
                 self._commands.checked(campaigns.source_of(connection, run.id), run.channel)
-                runs.set_status(connection, run, "queued")
+                runs.change_status(connection, run, "accept")
                 held = Holds(connection).reason(run.station, run.channel, run.battery)
                 return f"queued on channel {run.channel}" + (held and f", but it will wait: {held}")
             case "amend", "queued" | "finished":
                 program = self._commands.checked(CampaignSource(**command.arguments), run.channel)
                 if run.state:
                     return reopen(connection, run, program, command.who)
-                campaigns.add_version(connection, run.id, program.source, command.who)
+                campaigns.amend(connection, run.id, program, command.who)
                 return f"the campaign is now {program.source.name}"
-            case "abort", status if status in runs.UNFINISHED:
+            case "abort", _:
                 return abort_undriven(connection, run)
             case "move", status if status in runs.UNFINISHED:
                 return self._move(connection, run, command.arguments["channel"])

@@ -8,11 +8,10 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
-from orchestrator.control.clock import RealClock
 from orchestrator.control.periodic import ThrottledLog
-from orchestrator.control.verify_off import still_flowing
+from orchestrator.control.verify_off import current_problems
 from orchestrator.errors import Failure, reason
-from orchestrator.rig.file import RigFile, load_rig
+from orchestrator.rig.file import load_rig
 from orchestrator.rig.lock import exclusive
 from orchestrator.rig.rig import Rig
 from orchestrator.service import systemd
@@ -42,7 +41,7 @@ def serve(config: Config, stop: threading.Event) -> None:
         rig_file = load_rig(config.path(config.settings.rig))
         station = rig_file.station
         with exclusive(rig_file), closing(Rig(rig_file)) as rig:
-            _serve_and_switch_off(config, rig_file, rig, stop, on_ready)
+            _serve_and_switch_off(config, rig, stop, on_ready)
     except Exception as error:
         why = str(error) if isinstance(error, Failure) else f"{type(error).__name__}: {reason(error)}"
         send_failure_alert(config, station, f"{what_happened}. {why}")
@@ -51,46 +50,44 @@ def serve(config: Config, stop: threading.Event) -> None:
 
 
 def _serve_and_switch_off(
-    config: Config, rig_file: RigFile, rig: Rig, stop: threading.Event, on_ready: Callable[[], None]
+    config: Config, rig: Rig, stop: threading.Event, on_ready: Callable[[], None]
 ) -> None:
     earlier = []
     try:
-        _switch_off_at_start(rig, rig_file)  # before the database, which may be slow
-        _wait_for_boot(rig, rig_file, stop)
+        _switch_off_at_start(rig)  # before the database, which may be slow
+        _wait_for_boot(rig, stop)
         if not stop.is_set():
-            _run_daemon(config, rig_file, rig, stop, on_ready)
+            _run_daemon(config, rig, stop, on_ready)
     except Exception as error:
         earlier.append(reason(error))
         raise
     finally:
-        if live := rig.safe() + _still_flowing(rig, rig_file):
+        if live := rig.safe() + current_problems(rig):
             for line in live:
                 log.critical("%s", line)
             danger = f"DANGER, not everything is known to be off: {'; '.join(live)}"
             raise Failure("\n".join([*earlier, danger]))
 
 
-def _run_daemon(
-    config: Config, rig_file: RigFile, rig: Rig, stop: threading.Event, on_ready: Callable[[], None]
-) -> None:
-    station, wanted = rig_file.station, config.settings.backup
+def _run_daemon(config: Config, rig: Rig, stop: threading.Event, on_ready: Callable[[], None]) -> None:
+    station, wanted = rig.file.station, config.settings.backup
     backups = BackupFolder(config.path(wanted.folder), station, wanted.keep) if wanted else None
     refuse_a_lost_database(locate(config.db), backups)
     with ExitStack() as stack:
         engine = open_database(config.db, create=True)
         stack.callback(engine.dispose)
-        stack.enter_context(lock_station(engine, station, [each.name for each in rig_file.channels], True))
-        Daemon(config, rig_file, rig, engine, backups, stop).run(on_ready)
+        stack.enter_context(lock_station(engine, station, [each.name for each in rig.file.channels], True))
+        Daemon(config, rig, engine, backups, stop).run(on_ready)
 
 
-def _switch_off_at_start(rig: Rig, rig_file: RigFile) -> None:
+def _switch_off_at_start(rig: Rig) -> None:
     """A program that a cycler runs by itself is left on, for its run to follow."""
-    with ThreadPoolExecutor(len(rig_file.channels)) as pool:
-        for channel in rig_file.channels:
+    with ThreadPoolExecutor(len(rig.file.channels)) as pool:
+        for channel in rig.file.channels:
             pool.submit(rig.bench(channel.name).safe, keep_firmware=True)
 
 
-def _wait_for_boot(rig: Rig, rig_file: RigFile, stop: threading.Event) -> None:
+def _wait_for_boot(rig: Rig, stop: threading.Event) -> None:
     """The length of an outage is measured by the clock, so runs resume only once that has been set."""
     deadline, waiting = time.monotonic() + BOOT_WAIT_S, ThrottledLog("waiting with the rig off")
     while (missing := systemd.missing_after_boot()) and not stop.is_set():
@@ -99,18 +96,4 @@ def _wait_for_boot(rig: Rig, rig_file: RigFile, stop: threading.Event) -> None:
             return
         waiting.failed(missing)
         time.sleep(BOOT_POLL_S)
-        _switch_off_at_start(rig, rig_file)  # a device on the network may only now have become reachable
-
-
-def _still_flowing(rig: Rig, rig_file: RigFile) -> list[str]:
-    def on_channel(name: str) -> list[str]:
-        bench = rig.bench(name)
-        found = still_flowing(bench, RealClock(rig_file.speed), 2 * bench.capabilities.current_noise_a)
-        return [f"channel {name}: {each}" for each in found]
-
-    with ThreadPoolExecutor(len(rig_file.channels)) as pool:
-        return [
-            line
-            for lines in pool.map(on_channel, [each.name for each in rig_file.channels])
-            for line in lines
-        ]
+        _switch_off_at_start(rig)  # a device on the network may only now have become reachable

@@ -35,11 +35,21 @@ def create_run(
     }
     row |= {"simulated": False, "created": now, "updated": now, "commits": 0, "samples": 0}
     run = connection.execute(runs.insert().returning(runs), row).one()
-    add_version(connection, run.id, program.source, who)
+    _add_version(connection, run.id, program.source, who)
     return run
 
 
-def add_version(connection: Connection, run: int, source: CampaignSource, who: str) -> None:
+def amend(connection: Connection, run: int, program: Program, who: str) -> None:
+    """Put an edited campaign in force. It may give the battery an id, if that has none."""
+    _add_version(connection, run, program.source, who)
+    battery = func.coalesce(runs.c.battery, plain(program.battery.id) or None)
+    metadata = dict(program.battery.metadata) or None
+    connection.execute(
+        runs.update().where(runs.c.id == run).values(battery=battery, battery_metadata=metadata)
+    )
+
+
+def _add_version(connection: Connection, run: int, source: CampaignSource, who: str) -> None:
     so_far = connection.scalar(select(func.count()).where(campaigns.c.run == run)) or 0
     row = {"run": run, "version": so_far + 1, "time": time.time(), "who": plain(who)}
     row["file"] = plain(source.name)

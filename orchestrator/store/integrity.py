@@ -1,6 +1,7 @@
 """Whether a database is sound, which database it is, and whether another program has it open."""
 
 import sqlite3
+import time
 from contextlib import closing
 
 from sqlalchemy import Connection, Engine, inspect, text
@@ -9,6 +10,7 @@ from sqlalchemy.exc import DatabaseError
 from orchestrator.errors import reason
 
 DAMAGED = ("SQLITE_CORRUPT", "SQLITE_NOTADB")
+CLOSING_S = 0.5  # for the connections of a process that has just ended
 
 
 def sqlite_error(error: BaseException) -> str:
@@ -51,11 +53,14 @@ def is_open_elsewhere(engine: Engine) -> bool:
             "WHERE datname = current_database() AND usename IS NOT NULL AND pid <> pg_backend_pid()"
         )
         with engine.connect() as connection:
+            if connection.scalar(text(others)):
+                connection.rollback()  # or the same answer would be given again
+                time.sleep(CLOSING_S)
             return bool(connection.scalar(text(others)))
     # Every connection to a file in WAL mode holds a shared lock for as long as it is open.
     engine.dispose()
     try:
-        with closing(sqlite3.connect(engine.url.database or "", timeout=0.5)) as probe:
+        with closing(sqlite3.connect(engine.url.database or "", timeout=CLOSING_S)) as probe:
             probe.execute("PRAGMA locking_mode = EXCLUSIVE")
             probe.execute("BEGIN EXCLUSIVE")
     except sqlite3.DatabaseError as error:

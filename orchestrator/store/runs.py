@@ -9,6 +9,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Engine, Row, func, select
 
+from orchestrator.engine import lifecycle
 from orchestrator.errors import BadInput, Failure
 from orchestrator.store.tables import IN_HAND, commands, events, runs, steps
 
@@ -140,8 +141,12 @@ def reply(engine: Engine, command: int) -> Command:
         return connection.execute(select(commands).where(commands.c.id == command)).one()
 
 
+def change_status(connection: Connection, run: Run, change: lifecycle.Change) -> None:
+    """For a run that no loop is driving. Raises Failure if its status does not allow the change."""
+    set_status(connection, run, lifecycle.after(run.status, change))
+
+
 def set_status(connection: Connection, run: Run, status: str) -> None:
-    """For a run that no loop is driving."""
     if status == "aborted":
         in_hand = steps.update().where(steps.c.run == run.id, steps.c.ended_by.in_(IN_HAND))
         connection.execute(in_hand.values(ended_by="abort"))

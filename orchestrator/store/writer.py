@@ -182,9 +182,7 @@ def _write(connection: Connection, batch: Batch, commits: int, stored: int) -> N
         if connection.scalar(select(runs.c.updated).where(runs.c.id == run.id)) == batch.made:
             return  # it has landed already, and only the server's answer was lost
         raise Failure(f"another process has written to run {run.id}")
-    if rows := {row["step"]: {**row, "run": run.id, "label": plain(row["label"])} for row in records.steps}:
-        connection.execute(_FORGET_STEPS, {"the_run": run.id, "first": min(rows)})
-        connection.execute(steps.insert(), list(rows.values()))
+    write_steps(connection, run.id, records.steps)
     if records.samples:
         _write_samples(connection, run.id, records.samples, stored + 1)
     for name, kind in dict(records.sensors).items():
@@ -196,6 +194,17 @@ def _write(connection: Connection, batch: Batch, commits: int, stored: int) -> N
         connection.execute(events.insert(), batch.events)
     for write in batch.writes:
         write(connection)
+
+
+def write_steps(connection: Connection, run: int, new: list[dict[str, Any]]) -> None:
+    """Each row replaces an earlier one of the same step."""
+    if rows := {row["step"]: {**row, "run": run, **_plain_text(row)} for row in new}:
+        connection.execute(_FORGET_STEPS, {"the_run": run, "first": min(rows)})
+        connection.execute(steps.insert(), list(rows.values()))
+
+
+def _plain_text(step: dict[str, Any]) -> dict[str, str]:
+    return {key: plain(step[key]) for key in ("label", "reason") if key in step}
 
 
 def _write_samples(connection: Connection, run: int, new: list[Sample], first: int) -> None:

@@ -1,10 +1,12 @@
 import json
+import re
 import signal
 import subprocess
+import time
 
 import pytest
 
-from orchestrator.store import campaigns
+from orchestrator.store import campaigns, runs, tables
 from orchestrator.store.database import open_database
 from tests.service.station import BRIEF, ENDLESS, give
 from tests.support import campaign, compiled, rehearsed, started
@@ -46,6 +48,37 @@ def test_a_run_whose_process_died_is_not_shown_as_going_on(db):
         )
     said = give("status", "--db", db).words
     assert "no process is driving it" in said and "DID NOT SWITCH OFF" in said and "expected" not in said
+
+
+def pretend(db, age_s, **view):
+    """A run that was running when its process last wrote, this long ago."""
+    with rehearsed(campaign(BRIEF), db).begin() as connection:
+        run, then = runs.find_run(connection, "last"), time.time() - age_s
+        view = run.view | {"state": "running", "updated": then} | view
+        state = run.state | {"stopped": False}
+        connection.execute(
+            tables.runs.update().values(status="running", updated=then, view=view, state=state)
+        )
+    return give("status", "--db", db).words, json.loads(give("status", "--json", "--db", db).words)["runs"][0]
+
+
+@pytest.mark.parametrize(("age_s", "poll_s", "stale"), [(2, 1, False), (21, 1, True), (40, 30, False)])
+def test_a_reading_that_is_overdue_for_the_poll_period_is_marked_with_its_age(db, age_s, poll_s, stale):
+    said, view = pretend(db, age_s, poll_s=poll_s)
+    assert bool(re.search(r"last read \d\d s ago: ", said)) == stale != ("expected to end" in said)
+    assert (view["stale"], view["expected_end"] is None) == (stale, stale) and view["age_s"] >= age_s
+
+
+def test_further_faults_retries_and_named_sensors_are_shown(db):
+    more = {"faults": {"runaway": "it is hot"}, "retries": {"load": 3, "cycler": 0}}
+    said, _ = pretend(db, 0, sensors={"cell1_v": 2.1, "lid_degc": 31, "cell2_v": None}, **more)
+    assert "  also runaway: it is hot\n" in said and "repeated: load 3\n" in said
+    assert "  cell1 2.100 V  lid 31.0 °C  cell2 failed\n" in said
+
+
+def test_a_step_that_has_not_begun_is_not_shown_with_the_current_of_the_one_before(db):
+    said, _ = pretend(db, 0, starting=True)
+    assert "battery 2" in said and " A" not in said
 
 
 def test_a_queue_that_nobody_serves_says_so(db):

@@ -87,7 +87,9 @@ def test_a_battery_that_was_warmed_for_its_mate_is_not_taken_for_a_runaway(own):
         driver.poll(dt=60, battery_degc=degc, chamber_degc=45)
     driver.poll(battery_degc=44, chamber_degc=25)
     assert driver.state.status == "running"
-    assert driver.poll(battery_degc=51, chamber_degc=25).state.cause == "runaway"
+    for _ in range(3):  # a jump needs two more polls to be believed
+        driver.poll(battery_degc=51, chamber_degc=25)
+    assert driver.state.cause == "runaway"
 
 
 def test_a_fault_in_a_shared_chamber_stops_every_channel_in_it(stations):

@@ -16,7 +16,7 @@ def test_every_command_is_answered_and_recorded_with_who_and_when(station):
     station.until_live("a", "load")
     assert "taken: paused" in station.must("pause")
     assert station.lab.live() == set()
-    assert station.give("pause") == (1, "Run 1: refused: the run is paused\n")
+    assert station.give("pause") == (1, "Run 1: refused: the run is paused; `resume` continues it\n")
     station.must("resume")
     station.until_live("a", "load")
     station.must("pause", "--after-step")
@@ -160,7 +160,7 @@ def test_a_queued_run_is_amended_before_it_begins(station):
 def test_status_shows_step_counters_readings_and_the_expected_end(station):
     run = station.submit(f"repeat: {{times: 2, as: cycle, steps: [{{{ENDLESS}}}]}}")
     station.goes_on(run)
-    head, step, reading, end = station.must("status").splitlines()
+    head, step, reading, *_sensors, end = station.must("status").splitlines()
     assert head == "Run 1, test, on lab1/a (simulated): running"
     assert step.startswith("  step 1 discharge (cycle 1), for ") and "expected to end 20" in end
     assert " V  -2.0" in reading and " °C  chamber " in reading

@@ -1,7 +1,7 @@
 import pytest
 
 from orchestrator.errors import BadInput
-from orchestrator.service.config import load_config
+from orchestrator.service.config import load_config, rig_path
 from tests.support import ROOT
 
 SECRET = "hunter2"
@@ -14,6 +14,13 @@ def load(tmp_path):
         return load_config(tmp_path / "daemon.yaml")
 
     return load
+
+
+@pytest.mark.parametrize("mistake", ["", "digest_at: 8 oclock", "backup: {folder: [", "\tpol_every: 1"])
+def test_the_rig_is_found_whatever_else_is_wrong(tmp_path, mistake):
+    (tmp_path / "daemon.yaml").write_text(f"{mistake}\nrig: 'my rig.yaml'  # the big one\n")
+    assert rig_path(tmp_path / "daemon.yaml") == tmp_path / "my rig.yaml"
+    assert rig_path(tmp_path / "none.yaml") is None
 
 
 def test_the_shipped_example_loads():

@@ -1,3 +1,4 @@
+import re
 import shlex
 import shutil
 import subprocess
@@ -27,7 +28,14 @@ def test_systemd_finds_nothing_wrong_with_the_unit():
 def test_the_units_commands_exist(key, verb, tmp_path):
     [[_, program, *arguments, _config]] = map(shlex.split, values(key))
     assert (program, arguments[0]) == ("orchestrator", verb)
-    assert give(*arguments, tmp_path / "none.yaml") == (2, f"{tmp_path}/none.yaml: there is no such file\n")
+    said = give(*arguments, tmp_path / "none.yaml")
+    assert said.status == 2 and said.words.startswith(f"{tmp_path}/none.yaml: there is no such file\n")
+
+
+def test_neither_a_missing_backup_disk_nor_a_slow_network_keeps_the_unit_from_starting():
+    paths = re.findall(r"(?m)^ +ReadWritePaths=(.*)", (ROOT / "docs" / "install.md").read_text())
+    assert paths and all(each.startswith("-") for each in paths + values("ReadWritePaths"))
+    assert not {"network-online.target", "time-sync.target"} & set(" ".join(values("After")).split())
 
 
 def test_the_unit_and_the_example_agree_on_the_database_and_the_secrets():

@@ -118,6 +118,7 @@ def test_a_fault_in_the_program_trips_the_run_and_the_daemon_goes_on(station, mo
         assert station.until(run, "tripped")["cause"] == "internal"
         assert station.lab.live() == set()
         station.must("abort", run)
+    station.must("release")
     station.until(behind, "finished")
 
 

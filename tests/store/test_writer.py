@@ -1,4 +1,5 @@
 import math
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
@@ -93,6 +94,23 @@ def test_a_commit_whose_answer_was_lost_is_not_doubled(engine, writer, monkeypat
     writer.submit(entry(run, 1, events=[Event(0.0, 0.0, "note", "once", {})]))
     assert writer.flush(run.id, 60)
     assert (seconds(engine, run), len(rows(engine, "SELECT * FROM events"))) == ([1, 2], 1)
+
+
+def test_a_write_that_hangs_counts_as_failing_and_its_events_can_be_read_meanwhile(
+    engine, writer, monkeypatch
+):
+    monkeypatch.setattr(writer_module, "HUNG_S", 0.05)
+    run, answered = new_run(engine), threading.Event()
+    batch = entry(run, 1, events=[Event(0.0, 0.0, "trip", "estop", {})])
+    batch.writes.append(lambda _: answered.wait())
+    writer.submit(batch)
+    try:
+        assert eventually(lambda: writer.failing) == "it does not answer"
+        [event] = writer.unstored_events()
+    finally:
+        answered.set()
+    assert writer.flush(run.id, 60) and (writer.failing, writer.unstored_events()) == ("", [])
+    assert rows(engine, "SELECT uid, kind FROM events") == [(event["uid"], "trip")]
 
 
 def test_a_second_writer_of_a_run_is_refused_and_its_other_runs_go_on(engine, writer):
