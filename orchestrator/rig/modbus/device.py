@@ -186,6 +186,8 @@ class ModbusDevice:
     def _report_watchdog(self, expired: bool, unarmed: str, measured: DeviceReading) -> None:
         assert self._held.watchdog
         self._held.watchdog.reported()
+        for source in self._sources:
+            source.live = False  # or a load that is off would pass for one that has cut off
         if expired:
             measured.watchdog_expired = f"{self.name}: its watchdog expired and switched its outputs off"
         measured.drifted = measured.watchdog_expired or f"{self.name}: its watchdog is not armed ({unarmed})"

@@ -10,14 +10,15 @@ from contextlib import contextmanager, suppress
 from orchestrator.model.program import Drive
 from orchestrator.model.signals import Outputs
 from orchestrator.rig.file import PROFILES
+from orchestrator.rig.protocols import NO_INPUTS
 from orchestrator.rig.visa.devices import VisaOptions, make
 
 HANG_UP = b"(hangs up)"
 
 
-def build(profile, visa="GPIB0::5::INSTR", text=None, **options):
+def build(profile, visa="GPIB0::5::INSTR", text=None, inputs=NO_INPUTS, **options):
     entry = VisaOptions.model_validate({"profile": profile, "visa": visa, **options})
-    return make("unit", entry, text or (PROFILES / f"{profile}.yaml").read_text(), f"{profile}.yaml")
+    return make("unit", entry, text or (PROFILES / f"{profile}.yaml").read_text(), f"{profile}.yaml", inputs)
 
 
 def charge(amps, ceiling_v):

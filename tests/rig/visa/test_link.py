@@ -1,16 +1,27 @@
 """Late, garbled and missing replies, on sockets and serial ports."""
 
+import io
 import math
 import socket
+import struct
 import subprocess
 import sys
 import termios
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from random import Random
+from types import SimpleNamespace
 
 import pytest
+import pyvisa
 
-from orchestrator.rig.protocols import DeviceError, Identity
+from orchestrator.rig.protocols import DeviceError, DeviceReading, Identity
+from orchestrator.rig.visa.link import VisaError, VisaLink
+from orchestrator.rig.visa.options import VisaOptions
+from orchestrator.rig.visa.profile import parse_profile
 from tests.rig.visa.scripted import HANG_UP, build
+from tests.rig.wire import Socket
 
 METER = """
 kind: thermometer
@@ -208,3 +219,100 @@ def test_serial_settings_reach_the_port(meter):
 def test_making_a_device_does_not_import_pyvisa():
     code = "import sys, orchestrator.rig.visa.devices; sys.exit('pyvisa' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_an_identity_without_commas_needs_a_pattern(wired):
+    device, peer = wired("meter", text=METER, battery=PROBE, timeout="0.2 s")
+    with (
+        peer.expects("*IDN? -> TENMA 72-2540 V2.1 \n" * 3),
+        pytest.raises(DeviceError, match="not the identity"),
+    ):
+        device.identify()
+    device, peer = wired("meter", text=METER + "identity: TENMA 72-2540 *", battery=PROBE)
+    with peer.expects("*IDN? -> TENMA 72-2540 V2.1", SET_UP, "T? 1 -> 21"):
+        assert device.read().battery_degc == 21
+
+
+def test_a_thermometer_reads_the_inputs_that_channels_name(wired):
+    device, peer = wired("meter", text=METER, inputs={"3": "K", "4": "k"})
+    with peer.expects(IDN, SET_UP.replace("1", "3"), "SENSOR 4 \n ERR? -> 0 \n T? 3 -> 21 \n T? 4 -> 95"):
+        assert device.read() == DeviceReading(inputs={"3": 21, "4": 95})
+
+
+def test_a_profile_may_ask_for_a_pause_between_messages(wired):
+    device, peer = wired("meter", text=METER + "pause: 30 ms", battery=PROBE)
+    with peer.expects(IDN, SET_UP, "T? 1 -> 21"):
+        device.identify()
+        began = time.monotonic()
+        device.read()
+    assert time.monotonic() - began >= 3 * 0.03
+
+
+class UsbBackEnd:
+    """Like PyVISA-py over USB, it reports the end of a message after every chunk."""
+
+    library_path = "usb"
+
+    def __init__(self, data):
+        self.data = io.BytesIO(data)
+
+    def read(self, session, size):
+        return self.data.read(size), pyvisa.constants.StatusCode.success
+
+    def write(self, session, data):
+        return len(data), pyvisa.constants.StatusCode.success
+
+    def ignore_warning(self, *_):
+        return nullcontext()
+
+    def set_attribute(self, *_):
+        pass
+
+    def close(self, session):
+        pass
+
+
+@pytest.mark.parametrize("sent", [200_000, 150_000])
+def test_a_long_block_over_usb_is_read_whole_or_is_an_error(sent):
+    data = Random(1).randbytes(200_000)
+    back_end = UsbBackEnd(b"#800200000" + data[:sent] + b"\n")
+    link = VisaLink(VisaOptions(profile="meter", visa="USB0::1::2::3::INSTR"), parse_profile(METER, "meter"))
+    link._resource = pyvisa.resources.USBInstrument(SimpleNamespace(visalib=back_end), "USB0::1::2::3::INSTR")
+    link._resource.session = 1
+    with (
+        nullcontext() if sent == len(data) else pytest.raises(VisaError, match="ends after 150001 of 200000")
+    ):
+        assert link.ask_block("WAV:DATA?", len(data)) == data
+
+
+class Vxi11:
+    """Makes a link and gives an identity, until it is made mute. It notes each procedure that is called."""
+
+    CREATE_LINK, WRITE, READ, DESTROY_LINK = 10, 11, 12, 23
+
+    def __init__(self):
+        self.mute, self.calls = False, []
+
+    def __call__(self, record):
+        self.calls.append(procedure := int.from_bytes(record[24:28]))
+        results = {
+            self.CREATE_LINK: struct.pack(">4I", 0, 1, 0, 1024),
+            self.WRITE: struct.pack(">2I", 0, 6),
+            self.READ: struct.pack(">3I", 0, 4, 12) + b"ACME,T1,7,1\n",
+        }
+        reply = record[4:8] + struct.pack(">5I", 1, 0, 0, 0, 0) + results.get(procedure, bytes(4))
+        return None if self.mute else struct.pack(">I", 1 << 31 | len(reply)) + reply
+
+
+@pytest.mark.slow
+def test_a_mute_vxi11_instrument_is_not_waited_for_when_closing_or_opening(closing):
+    peer = Vxi11()
+    visa = f"TCPIP::127.0.0.1,{closing(Socket(peer)).port}::INSTR"
+    device = build("meter", visa, METER, battery=PROBE, timeout="0.5 s")
+    assert device.identify().text == "ACME,T1,7,1"
+    peer.mute = True
+    with pytest.raises(DeviceError):
+        device.identify()
+    with pytest.raises(DeviceError, match=r"cannot open it: timed out after 0\.5 s"):
+        device.identify()
+    assert peer.DESTROY_LINK not in peer.calls
