@@ -4,9 +4,11 @@ import struct
 
 import pytest
 
+from orchestrator.errors import BadInput
 from orchestrator.model.excitation import Prbs
 from orchestrator.model.program import Drive
 from orchestrator.model.signals import Outputs
+from orchestrator.rig.file import PROFILES
 from orchestrator.rig.protocols import DeviceError, DeviceReading
 from tests.rig.visa.scripted import build, discharge
 
@@ -33,7 +35,7 @@ def playing(shape, activation=1):
     return Outputs(Drive(shape.low_a, shape.high_a, shape), activation=activation)
 
 
-def begin(sample_hz=8, points=231, output_hz=3, ranges=((101, 10), (102, 5))):
+def begin(sample_hz=8, points=231, output_hz=3, ranges=((101, 10), (102, 5)), codes=(0xA000, 0x6000, 0x8000)):
     inputs = "".join(
         f"""
         ROUT:CHAN:STYP DIFF,(@{channel})
@@ -45,9 +47,9 @@ def begin(sample_hz=8, points=231, output_hz=3, ranges=((101, 10), (102, 5))):
         for channel, volts in ranges
     )
     # Six points a bit at 3 Hz; ±2.5 V of ±10 V in offset binary; then 0 V.
-    pattern = b"".join((b"\x00\xa0" if bit else b"\x00\x60") * 6 for bit in BITS) * 2 + b"\x00\x80"
+    high, low, zero = (struct.pack("<H", code) for code in codes)
+    pattern = b"".join((high if bit else low) * 6 for bit in BITS) * 2 + zero
     rest = f"""
-        ROUT:ENAB ON,(@201)
         APPL:USER (@201)
         OUTP:WAV:SRAT 3
         OUTP:WAV:SRAT? -> {output_hz}
@@ -65,7 +67,8 @@ def begin(sample_hz=8, points=231, output_hz=3, ranges=((101, 10), (102, 5))):
         OUTP ON
         {CLEAN}
     """
-    return HALT, inputs, (b"DATA #800000170" + pattern, b""), rest
+    enable = f"ROUT:ENAB OFF,(@201,202) \n ROUT:ENAB ON,(@201) \n ROUT:ENAB? (@201) -> 1 \n {CLEAN}"
+    return HALT, inputs, enable, (b"DATA #800000170" + pattern, b""), rest
 
 
 def fetch(*codes, end=b"\n", points=231):
@@ -117,6 +120,35 @@ def test_the_capture_has_the_clock_that_was_granted(wired):
     with peer.expects(*begin(output_hz=2.97, points=233), *fetch(points=233)):
         daq.deliver(playing(SHAPE))
         assert daq.read().capture.shape.clock_hz == pytest.approx(0.495)
+
+
+def test_the_width_of_the_output_codes_is_the_profiles(wired):
+    text = (PROFILES / "keysight-u2300a.yaml").read_text().replace("output_bits: 16", "output_bits: 12")
+    with pytest.raises(BadInput, match="write 0 or 2048"):
+        build("mine", text=text, **WIRES)
+    daq, peer = connected(wired, text=text.replace("zero_code: 32768", "zero_code: 2048"))
+    with peer.expects(*begin(codes=(0x0A00, 0x0600, 0x0800))):
+        daq.deliver(playing(SHAPE))
+
+
+def test_a_model_whose_output_coding_is_unknown_gets_no_command(wired):
+    daq, peer = wired("keysight-u2300a", **WIRES)
+    with (
+        peer.expects("*IDN? -> Agilent Technologies,U2355A,TW0,A"),
+        pytest.raises(DeviceError, match="U2351A"),
+    ):
+        daq.read()
+
+
+def test_a_capture_shorter_than_its_sequence_is_lost(wired):
+    daq, peer = connected(wired)
+    with peer.expects(*begin(), *fetch(points=100), CONNECT.partition(HALT)[2]):
+        daq.deliver(playing(SHAPE))
+        measured = daq.read()
+    assert (measured.capture, measured.drifted) == (
+        None,
+        "unit: its capture is lost (it has 100 of 231 points)",
+    )
 
 
 def test_an_endless_pattern_is_never_started(wired):
