@@ -17,13 +17,13 @@ class CutOffJudge:
     def __init__(self) -> None:
         self._recent = deque[float](maxlen=4)
         self._first_v = self._amps = self._cutoff_v = 0.0
-        self._interrupted = False
+        self._interrupted = self._resumed = False
 
     def switched_on(self) -> None:
         """The voltages are kept only if a discharge goes on after a stop that was no cut-off."""
         if not self._interrupted:
             self._recent.clear()
-        self._interrupted = False
+        self._resumed, self._interrupted = self._interrupted, False
 
     def set_to(self, amps: float, cutoff_v: float) -> None:
         if amps > HEAVIER * self._amps:
@@ -49,8 +49,8 @@ class CutOffJudge:
         return min(self._recent) - self._cutoff_v
 
     def _was_near(self) -> bool:
-        """Between NEAR and FAR, it must have fallen at least as far as it had left to fall."""
-        fallen_v = self._first_v - min(self._recent)
+        """Between NEAR and FAR, it must have come at least half of the way, or have stopped before."""
+        fallen_v = math.inf if self._resumed else self._first_v - min(self._recent)
         return self._left_v <= min(max(fallen_v, NEAR * self._cutoff_v), FAR * self._cutoff_v)
 
     def _was_falling_fast(self) -> bool:

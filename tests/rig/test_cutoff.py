@@ -43,6 +43,13 @@ def test_a_load_that_keeps_going_off_on_the_plateau_never_cuts_off():
         judge.set_to(5, 10.5)
 
 
+def test_a_doubtful_stop_is_a_cut_off_when_it_comes_again():
+    judge = after([11.4] * 4)
+    assert not judge.explains_stop()
+    judge.switched_on()
+    assert judge.explains_stop()
+
+
 def test_a_new_discharge_or_a_much_heavier_load_starts_afresh():
     judge = after(PLATEAU)
     judge.switched_on()

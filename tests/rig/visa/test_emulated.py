@@ -22,6 +22,7 @@ TWO_WAY = {
     "HM8143": "profile: hameg-hm8143, channel: 2",
     "E5270B": "profile: agilent-e5270b, channel: 2, return_channel: 4",
 }
+REGENERATIVE = {"PSB": "profile: ea-psb", "RP7900": "profile: keysight-rp7900"}
 LOAD, SUPPLY = {"DL3021": "profile: rigol-dl3021"}, {"DP832": "profile: rigol-dp832, channel: 2"}
 DAQ = """profile: keysight-u2300a, output: {channel: 201, gain: 2 A/V},
     voltage: {channel: 103, gain: 2 V/V}, current: {channel: 102, gain: 0.5 A/V}"""
@@ -200,6 +201,33 @@ def test_after_a_pulled_cable_its_readings_are_right(emulated, entry):
     lab.advance(1)
     measured = device.read()
     assert (measured.voltage_v, measured.current_a) == pytest.approx((cell.voltage_v, -0.05), abs=0.011)
+
+
+@each(REGENERATIVE)
+def test_a_watchdog_stops_the_current_and_the_supply_recovers(emulated, entry):
+    device, lab, cell = emulated(entry, Battery("large", "lead-acid", 65, 10.5))
+    for outputs in (discharge(20, 10.5), charge(0.5, 14.4), discharge(10, 10.5)):
+        device.deliver(outputs)
+        for _ in range(3):
+            lab.advance(6)  # long enough for an EA to close the connection
+            measured = device.read()
+            assert (measured.current_a, measured.drifted) == (pytest.approx(outputs.current_a, abs=0.02), "")
+        lab.advance(10.1)
+        assert cell.current_a == 0
+        measured = device.read()
+        assert (bool(measured.watchdog_expired), measured.cut_off, lab.live()) == (True, False, set())
+
+
+@each(REGENERATIVE)
+def test_a_regenerative_supply_ends_a_discharge_at_its_cut_off(emulated, entry):
+    device, lab, cell = emulated(entry)
+    device.deliver(discharge(5, 10.5))
+    for _ in range(1000):
+        lab.advance(4)
+        if (measured := device.read()).cut_off:
+            break
+        assert cell.voltage_v > 10.45
+    assert (measured.cut_off, measured.drifted) == (True, "")
 
 
 def test_a_load_with_the_stray_zero(emulated):

@@ -277,7 +277,9 @@ def test_a_long_block_over_usb_is_read_whole_or_is_an_error(sent):
     data = Random(1).randbytes(200_000)
     back_end = UsbBackEnd(b"#800200000" + data[:sent] + b"\n")
     link = VisaLink(VisaOptions(profile="meter", visa="USB0::1::2::3::INSTR"), parse_profile(METER, "meter"))
-    link._resource = pyvisa.resources.USBInstrument(SimpleNamespace(visalib=back_end), "USB0::1::2::3::INSTR")
+    link._resource = pyvisa.resources.USBInstrument(
+        SimpleNamespace(visalib=back_end, session=0), "USB0::1::2::3::INSTR"
+    )
     link._resource.session = 1
     with (
         nullcontext() if sent == len(data) else pytest.raises(VisaError, match="ends after 150001 of 200000")
