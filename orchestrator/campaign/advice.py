@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterator
 
 from orchestrator.campaign.backstops import DAY_S, open_phases
+from orchestrator.campaign.checks import current_mistakes
 from orchestrator.errors import Problem
-from orchestrator.model.excitation import Tabulated
-from orchestrator.model.program import Phase, Program, Step
+from orchestrator.model.excitation import PowerTable, Tabulated
+from orchestrator.model.program import Limits, Phase, Program, Step
 
 QUICKEST_POLL_S = 0.1  # about the least that a serial instrument needs to answer
 
@@ -39,6 +40,7 @@ def warnings(program: Program, quickest_poll_s: float = QUICKEST_POLL_S) -> list
         messages = (
             *_may_never_end(step),
             *_too_much_charge(step, program.limits.step_charge_ah),
+            *_estimate_over_limit(step, program.limits),
             *_too_quick(step, quickest_poll_s),
             *_cold_charge(step, program, chamber_degc),
         )
@@ -77,6 +79,11 @@ def _planned_ah(phase: Phase) -> float:
     return most_as / 3600
 
 
+def _estimate_over_limit(step: Step, limits: Limits) -> Iterator[str]:
+    for mistake in current_mistakes(step, limits) if step.measured else ():
+        yield f"if `{step.measured[0]}` is as large as expected, the run trips here: {mistake}"
+
+
 def _too_quick(step: Step, poll_s: float) -> Iterator[str]:
     slow = f"a poll of the instruments takes about {poll_s:g} s"
     if step.phases and step.sample_every_s < poll_s:
@@ -89,7 +96,7 @@ def _too_quick(step: Step, poll_s: float) -> Iterator[str]:
 
 def _shortest_s(phase: Phase) -> float:
     spans_s = [end.value for end in phase.until if end.quantity == "time"]
-    if phase.drive and isinstance(table := phase.drive.shape, Tabulated):
+    if phase.drive and isinstance(table := phase.drive.shape, Tabulated | PowerTable):
         spans_s += [end - start for start, end in zip(table.times_s, table.times_s[1:], strict=False)]
     return min(spans_s, default=math.inf)
 

@@ -12,6 +12,7 @@ CURRENT_MARGIN = 1.2  # over the largest current that a step asks for
 STEP_CHARGE = 1.5  # of the rated capacity
 PLANNED_MARGIN = 1.1  # over a charge that a step is written to put in
 LONGEST_HOLD_S = 30 * DAY_S  # at a constant voltage, waiting for an end
+RAMP_SPAN_K = 100.0
 OVERDUE_S = 2 * DAY_S
 SELF_DISCHARGE_OVERDUE_S = 30 * DAY_S
 
@@ -26,17 +27,23 @@ def with_backstops(program: Program) -> Program:
 
 
 def _default_limits(limits: Limits, battery: Battery, steps: Sequence[Step]) -> Limits:
-    drives = [phase.drive for step in steps for phase in step.phases if phase.drive]
+    # A measured value may exceed its estimate, by as much as a battery may exceed its rating.
+    drives = [
+        (phase.drive, STEP_CHARGE if step.measured else CURRENT_MARGIN)
+        for step in steps
+        for phase in step.phases
+        if phase.drive
+    ]
     planned_ah = [_planned_charge_ah(step, phase, battery) for step in steps for phase in step.phases]
     ends_v = [end.value for step in steps for end in step.ends() if end.name == "voltage_below"]
     lowest_v = min([battery.end_of_discharge_v, *ends_v])
 
     def current_limit(asked: list[float]) -> float:
-        return max(CURRENT_MARGIN * max(asked, default=0.0), battery.capacity_ah / 20)
+        return max([*asked, battery.capacity_ah / 20])
 
     defaults = {
-        "charge_a": current_limit([drive.high_a for drive in drives]),
-        "discharge_a": current_limit([-drive.low_a for drive in drives]),
+        "charge_a": current_limit([drive.high_a * margin for drive, margin in drives]),
+        "discharge_a": current_limit([-drive.low_a * margin for drive, margin in drives]),
         "step_charge_ah": max(STEP_CHARGE * battery.capacity_ah, PLANNED_MARGIN * max(planned_ah, default=0)),
         "start_voltage_v": lowest_v * (2 / 3 if battery.is_lithium else 1 / 10),
     }
@@ -59,6 +66,7 @@ def _with_deadlines(step: Step, most_ah: float) -> Step:
     if step.prompt or step.timeout_s < math.inf or not open_phases(step):
         return step
     longest_s = sum(_longest_s(step, phase, most_ah) for phase in step.phases)
+    longest_s += RAMP_SPAN_K / step.ramp_k_per_s
     longest_s += max((end.held_s for end in step.ends()), default=0.0)
     longest_s = 3600.0 * math.ceil(longest_s / 3600)
     if any(phase.drive for phase in step.phases):
@@ -75,7 +83,9 @@ def _timed_s(step: Step, phase: Phase) -> float:
     if phase.drive and isinstance(phase.drive.shape, Prbs):
         return phase.drive.shape.duration_s
     ends = (*step.until, *phase.until)
-    return min((end.value for end in ends if end.quantity == "time"), default=math.inf)
+    times_s = [end.value for end in ends if end.quantity == "time"]
+    times_s += [DAY_S + 3600 for end in ends if end.quantity == "time_of_day"]  # the clocks may go back
+    return min(times_s, default=math.inf)
 
 
 def _longest_s(step: Step, phase: Phase, most_ah: float) -> float:
@@ -89,6 +99,8 @@ def _longest_s(step: Step, phase: Phase, most_ah: float) -> float:
     steady_s = 2 * 3600 * most_ah / min(abs(amps) for amps in (drive.low_a, drive.high_a) if amps)
     if drive.firmware:  # each cycle is a charge, a discharge and a float
         return (drive.firmware.cycles + 1) * 2 * (steady_s + DAY_S)
+    if step.measured:  # its current may be far under the estimate
+        return steady_s + LONGEST_HOLD_S
     return steady_s + max(_hold_s(drive, ends, most_ah), DAY_S)
 
 

@@ -1,9 +1,10 @@
 """Whether what a campaign asks for lies within its own limits."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 
 from orchestrator.model.excitation import Prbs
-from orchestrator.model.program import Battery, Condition, Drive, Limits, Step
+from orchestrator.model.program import Battery, Condition, Drive, EndLoop, Instruction, Limits, Step
 
 
 def battery_mistakes(battery: Battery, limits: Limits) -> Iterator[tuple[str, str]]:
@@ -21,17 +22,38 @@ def battery_mistakes(battery: Battery, limits: Limits) -> Iterator[tuple[str, st
         yield "compensation", "the slope must be small and negative, such as `-18 mV/degC` for six cells"
 
 
-def step_mistakes(step: Step, limits: Limits, coldest_degc: float) -> Iterator[str]:
-    """`coldest_degc` is the campaign's lowest chamber set-point, where charge voltages are highest."""
+def instruction_mistakes(instructions: Sequence[Instruction], limits: Limits) -> Iterator[tuple[int, str]]:
+    """Each mistake, after its line."""
+    steps = [each for each in instructions if isinstance(each, Step)]
+    # Charge voltages are highest at the campaign's lowest chamber set-point.
+    coldest_degc = min((s.chamber for s in steps if not isinstance(s.chamber, str)), default=math.inf)
+    for each in instructions:
+        if not isinstance(each, EndLoop):
+            yield from ((each.line, message) for end in each.ends() for message in _end_mistakes(end, limits))
+    for step in steps:
+        yield from ((step.line, message) for message in _step_mistakes(step, limits, coldest_degc))
+
+
+def _step_mistakes(step: Step, limits: Limits, coldest_degc: float) -> Iterator[str]:
     if not isinstance(step.chamber, str):
         yield from _too_hot("the set-point", step.chamber, min(limits.battery_degc, limits.chamber_degc))
-    for end in step.ends():
-        yield from _end_mistakes(end, limits)
+    if not step.measured:  # otherwise its currents are estimates, and are checked when they are known
+        yield from current_mistakes(step, limits)
     for phase in step.phases:
         if phase.drive:
-            yield from _drive_mistakes(phase.drive, limits, coldest_degc)
+            yield from _voltage_mistakes(phase.drive, limits, coldest_degc)
     if (least_s := _least_duration_s(step)) > step.timeout_s:
         yield f"the step lasts {least_s:g} s, so its `timeout` of {step.timeout_s:g} s would always trip"
+
+
+def current_mistakes(step: Step, limits: Limits) -> Iterator[str]:
+    for drive in (phase.drive for phase in step.phases if phase.drive):
+        for key, amps, limit in (
+            ("charge_current", drive.high_a, limits.charge_a),
+            ("discharge_current", -drive.low_a, limits.discharge_a),
+        ):
+            if amps > limit:
+                yield f"{amps:.4g} A is over the `{key}` limit of {limit:g} A; lower it or raise the limit"
 
 
 def _least_duration_s(step: Step) -> float:
@@ -59,13 +81,7 @@ def _end_mistakes(end: Condition, limits: Limits) -> Iterator[str]:
         yield from _too_hot(f"`{end.name}`", end.value, limit)
 
 
-def _drive_mistakes(drive: Drive, limits: Limits, coldest_degc: float) -> Iterator[str]:
-    for key, amps, limit in (
-        ("charge_current", drive.high_a, limits.charge_a),
-        ("discharge_current", -drive.low_a, limits.discharge_a),
-    ):
-        if amps > limit:
-            yield f"{amps:.4g} A is over the `{key}` limit of {limit:g} A; lower it or raise the limit"
+def _voltage_mistakes(drive: Drive, limits: Limits, coldest_degc: float) -> Iterator[str]:
     if low_v := drive.cutoff_v if drive.firmware else drive.floor_v:
         yield from _too_low("the voltage", low_v, limits)
         yield from _too_high("the voltage", low_v, limits)

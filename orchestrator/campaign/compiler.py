@@ -4,16 +4,19 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from pydantic import ValidationError
 
+from orchestrator.campaign.checks import current_mistakes
 from orchestrator.campaign.context import CompileContext, Mistake
 from orchestrator.campaign.endings import StepWord, Word
-from orchestrator.campaign.flow import Do, ForEach, Repeat
+from orchestrator.campaign.flow import Do, ForEach, If, Repeat
+from orchestrator.campaign.measured import Basis, Measurements
 from orchestrator.campaign.parameters import Remark, Values, branch, filled, leaves
 from orchestrator.campaign.sentences import is_sentence, translate
 from orchestrator.campaign.step_registry import WORDS
-from orchestrator.model.program import EndLoop, Instruction, Loop, Step
+from orchestrator.model.program import Branch, EndLoop, Instruction, Limits, Loop, Step
 from orchestrator.parsing.document import Document, M, fold, suggestion
 from orchestrator.parsing.tree import Node
 from orchestrator.parsing.units import shown
@@ -24,7 +27,7 @@ MAX_NESTING = 20
 MAX_MISTAKES = 200
 
 
-class Enough(Exception):
+class StopCompiling(Exception):
     """A limit was passed, and the walk stops."""
 
 
@@ -60,28 +63,34 @@ class Compiler:
     defaults: dict[str, Node] = field(default_factory=dict)
     procedures: dict[str, Node] = field(default_factory=dict)
     called: set[str] = field(default_factory=set)
+    measurements: Measurements = field(default_factory=Measurements)
+    first_copies: dict[int, int] = field(default_factory=dict)  # of each `if`, by the identity of its node
     steps_seen: int = 0
     values_seen: int = 0
     faulty_steps: int = 0
 
-    def read(self, model: type[M], node: Node, key: str = "", partial: bool = False) -> M | None:
+    def read(
+        self, model: type[M], node: Node, key: str = "", basis: Basis | None = None, in_part: bool = False
+    ) -> M | None:
         """The node under `key` as a model, or None with its mistakes noted."""
         try:
-            return model.model_validate(node.value, context={"capacity_ah": self.capacity_ah})
+            return model.model_validate(node.value, context=basis or Basis(self.capacity_ah))
         except ValidationError as error:
             document = Document(None, "", branch({key: node}, node.line) if key else node)
             for each in document.explain(error, (key,) if key else ()):
                 # A `$name` left in a value is noted already, or belongs to a loop that is not here yet.
-                unfilled = "`$" in each.message and (partial or self.remarks)
-                if not unfilled and not (partial and each.message.startswith(f"`{key}` needs")):
+                unfilled = "`$" in each.message and (in_part or self.remarks)
+                if not unfilled and not (in_part and each.message.startswith(f"`{key}` needs")):
                     self.remarks.append((each.line, each.message))
             return None
 
     def compile(self, root: Node, scope: Scope) -> None:
-        with suppress(Enough):
+        with suppress(StopCompiling):
             self._declare(root, scope)
             if "steps" in map(fold, root.parts):
                 self._walk(part(root, "steps"), scope)
+            if self.context and not self.faulty_steps:
+                self.remarks += self.measurements.mistakes(self.instructions)
             self._check_unused(scope)
 
     def _declare(self, root: Node, scope: Scope) -> None:
@@ -92,13 +101,14 @@ class Compiler:
                 self._note(node.line, f"{shown(word)} is repeated; keep one")
             elif keys := self._keys(fold(word), node):
                 self.defaults[fold(word)] = keys
-                self.read(WORDS[fold(word)], filled(keys, scope.values, []), fold(word), partial=True)
+                given, basis = filled(keys, scope.values, []), Basis(self.capacity_ah, {})
+                self.read(WORDS[fold(word)], given, fold(word), basis, in_part=True)
         for name, node in entries(part(root, "procedures")).items():
             if self.procedures.setdefault(fold(name), node) is not node:
                 self._note(node.line, f"{shown(name)} is repeated; keep one")
 
     def _check_unused(self, scope: Scope) -> None:
-        """A procedure that nothing calls is checked for its shape, as its setting is unknown."""
+        """A procedure that nothing calls is checked for its shape, as its context is unknown."""
         used, noted, self.context = len(self.instructions), len(self.remarks), None
         try:
             for name, node in self.procedures.items():
@@ -111,9 +121,9 @@ class Compiler:
     def _note(self, line: int, message: str) -> None:
         self.remarks.append((line, message))
 
-    def _stop(self, line: int, message: str) -> Enough:
+    def _stop(self, line: int, message: str) -> StopCompiling:
         self._note(line, message)
-        return Enough()
+        return StopCompiling()
 
     def _walk(self, steps: Node, scope: Scope) -> None:
         self._spend(steps.line, 0, 10)
@@ -158,7 +168,7 @@ class Compiler:
             if is_sentence(text):
                 if self.context:
                     word, sentence = translate(text, self.context)
-                    self._word(word, leaves(sentence, item.line), item.line, scope)
+                    self._word(word, leaves(sentence, item.line), item, scope)
                 return
             item = branch({text: Node(None, item.line, {})}, item.line)
         if not entries(item):
@@ -175,7 +185,7 @@ class Compiler:
             given = {fold(key) for key in keys.parts}
             defaults = self.defaults.get(word, keys).parts
             keys = branch({k: v for k, v in defaults.items() if fold(k) not in given} | keys.parts, item.line)
-            self._word(word, filled(keys, scope.values, self.remarks), item.line, scope)
+            self._word(word, filled(keys, scope.values, self.remarks), item, scope)
 
     def _keys(self, word: str, node: Node) -> Node | None:
         """A word's keys, with `rest: 4 h` spelt out as `rest: {for: 4 h}`."""
@@ -186,46 +196,35 @@ class Compiler:
         self._note(node.line, f"{word}: expected keys and values (`key: value`), not {shown(node.value)}")
         return None
 
-    def _word(self, word: str, keys: Node, line: int, scope: Scope) -> None:
-        body = part(keys, "steps")
-        self._spend(line, 0, keys.size - body.size + 1)
-        model = self.read(WORDS[word], keys, word)
+    def _word(self, word: str, keys: Node, item: Node, scope: Scope) -> None:
+        line, body, other = item.line, part(keys, "steps"), part(keys, "else")
+        self._spend(line, 0, keys.size - body.size - other.size + 2)
+        basis = Basis(self.capacity_ah, self.measurements.estimates)
+        model = self.read(WORDS[word], keys, word, basis)
         scope = _inherited(scope, model)
         if isinstance(model, Repeat):
             self._repeat(model, body, line, scope)
+        elif isinstance(model, If):
+            self._if(model, keys, item, scope)
         elif isinstance(model, ForEach):
             self._for_each(model, part(keys, "in"), body, line, scope)
         elif isinstance(model, Do):
             self._do(model, scope)
         elif isinstance(model, StepWord) and self.context:
-            self.context = self._step(word, model, line, scope, self.context)
-        elif body.parts:  # the loop itself is wrong, but its steps can still be checked
+            step = _built(word, model, line, scope, self.context)
+            if basis.used:
+                names = tuple(dict.fromkeys(each.of for each in basis.used))
+                step = replace(
+                    step, measured=names, rebuild=partial(_rebuilt, type(model), keys, self.context)
+                )
+            self.measurements.use(basis.used, line, len(self.instructions))
+            self.measurements.expect(step, self.capacity_ah)
+            self.instructions.append(step)
+            self.context = self.context.after(step)
+        elif body.parts:  # the loop or branch itself is wrong, but its steps can still be checked
             name = fold(part(keys, "as").value)
+            self.faulty_steps += 1
             self._walk(body, replace(scope, values={name: Node(f"${name}", line, {}), **scope.values}))
-
-    def _step(
-        self, word: str, model: StepWord, line: int, scope: Scope, context: CompileContext
-    ) -> CompileContext:
-        step = replace(
-            model.build(context),
-            kind=word,
-            line=line,
-            sample_every_s=scope.sample_every_s,
-            label=(scope.label + scope.suffix).strip(),
-            timeout_s=model.timeout or math.inf,
-            counters=scope.counters,
-        )
-        if (
-            step.charges
-            and (held := context.chamber_degc) is not None
-            and held < context.limits.min_charge_degc
-        ):
-            raise Mistake(
-                f"this charges with the chamber at {held:g} degC, under the `min_charge_temperature` limit "
-                f"of {context.limits.min_charge_degc:g} degC; warm the battery first"
-            )
-        self.instructions.append(step)
-        return context.after(step)
 
     def _counting(self, name: str, line: int, scope: Scope) -> Scope:
         if name and name.lower() in scope.names:
@@ -234,14 +233,33 @@ class Compiler:
 
     def _repeat(self, loop: Repeat, body: Node, line: int, scope: Scope) -> None:
         start, faulty = len(self.instructions), self.faulty_steps
-        self.instructions.append(Loop(loop.as_, line, loop.times, loop.until.conditions()))
+        self.instructions.append(Loop(loop.as_, line, loop.times, loop.ends))
         self.context = self.context and self.context.in_loop()
         self._walk(body, self._counting(loop.as_, line, scope))
         steps = [each for each in self.instructions[start:] if isinstance(each, Step)]
+        self.measurements.use(loop.until.measured(), line, len(self.instructions), waits=True)
         self.instructions.append(EndLoop(start))
         body_is_known = self.context and self.faulty_steps == faulty
-        if (body_is_known or not loop.until.conditions()) and (obstacle := loop.obstacle(steps)):
+        if (body_is_known or not loop.ends) and (obstacle := loop.obstacle(steps)):
             raise Mistake(obstacle)
+
+    def _if(self, choice: If, keys: Node, item: Node, scope: Scope) -> None:
+        """A Branch that skips the steps. With `else`, a second one at their end skips the other steps."""
+        when, start, before = choice.when.conditions(), len(self.instructions), self.context
+        if not when:
+            self._note(item.line, "`when` needs a condition, such as `every: 7 d`")
+        self.measurements.use(choice.when.measured(), item.line, start, waits=True)
+        self.instructions.append(Branch(item.line, when, start))
+        self._walk(part(keys, "steps"), scope)
+        taken, self.context, skip_to = self.context, before, len(self.instructions) - 1
+        if "else_" in choice.model_fields_set:
+            skip_to += 1
+            self.instructions.append(Branch(item.line, (), skip_to))
+            self._walk(part(keys, "else"), scope)
+            self.instructions[skip_to] = Branch(item.line, (), len(self.instructions) - 1)
+        first_copy = self.first_copies.setdefault(id(item), start)
+        self.instructions[start] = Branch(item.line, when, skip_to, first_copy)
+        self.context = taken and self.context and taken.either(self.context)
 
     def _for_each(self, loop: ForEach, values: Node, body: Node, line: int, scope: Scope) -> None:
         scope = self._counting(loop.as_, line, scope)
@@ -263,6 +281,39 @@ class Compiler:
             raise Mistake(f"the procedure `{name}` calls itself ({chain}); use `repeat` for a loop")
         self.called.add(name)
         self._walk(self.procedures[name], replace(scope, calls=(*scope.calls, name)))
+
+
+def _built(word: str, model: StepWord, line: int, scope: Scope, context: CompileContext) -> Step:
+    step = replace(
+        model.build(context),
+        kind=word,
+        line=line,
+        sample_every_s=scope.sample_every_s,
+        label=(scope.label + scope.suffix).strip(),
+        timeout_s=model.timeout or math.inf,
+        counters=scope.counters,
+        save=tuple(model.save.items()),
+    )
+    held_degc, least_degc = context.chamber_degc, context.limits.min_charge_degc
+    if step.charges and held_degc is not None and held_degc < least_degc:
+        raise Mistake(
+            f"this charges with the chamber at {held_degc:g} degC, under the `min_charge_temperature` limit "
+            f"of {least_degc:g} degC; warm the battery first"
+        )
+    return step
+
+
+def _rebuilt(
+    word: type[StepWord], keys: Node, context: CompileContext, values: Mapping[str, float], limits: Limits
+) -> Step | str:
+    """The step with measured values in place of their estimates, or why it cannot run with them."""
+    try:
+        step = word.model_validate(keys.value, context=Basis(context.battery.capacity, values)).build(context)
+    except ValidationError as error:
+        return Document(None, "", keys).explain(error)[0].message
+    except Mistake as mistake:
+        return str(mistake)
+    return next(current_mistakes(step, limits), step)
 
 
 def _inherited(scope: Scope, word: Word | None) -> Scope:

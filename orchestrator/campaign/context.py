@@ -10,6 +10,7 @@ from orchestrator.model.excitation import Shape
 from orchestrator.model.program import Condition, Drive, Limits, Phase, Step
 
 CUTOFF_SHARE = 0.985  # of the end voltage, so that the engine ends a discharge before the device does
+LOAD_POLL_S = 2.0  # how often the current of a constant power or resistance is corrected
 HEADROOM = 1.005  # a ceiling this far over the end voltage lets a constant current reach it
 
 
@@ -22,7 +23,7 @@ class CompileContext:
     battery: BatterySection
     limits: Limits
     profile: Callable[[str, bool], ProfileTable]  # by file name, and whether its positive current charges
-    chamber_degc: float | None = None
+    chamber_degc: float | None = None  # None is off, and NaN is a temperature that is not known
     has_charged: bool = False
     soc: tuple[float, float] = (0.0, 1.0)  # the least and the most it can be
     last_phase: Phase | None = None  # that drove a current
@@ -34,6 +35,14 @@ class CompileContext:
     @property
     def lowest_v(self) -> float:
         return min(each.below_v for each in self.limits.undervoltage)
+
+    def voltage_span(self, until: Sequence[Condition]) -> tuple[float, float]:
+        """The lowest and the highest voltage at which a step with these ends works."""
+        charger = self.battery.bulk or self.battery.float_
+        return (
+            end_voltage(until, above=False) or self.battery.end_of_discharge,
+            charger.voltage if charger else self.limits.overvoltage_v,
+        )
 
     def drive(
         self,
@@ -66,13 +75,23 @@ class CompileContext:
         """A later pass begins wherever the one before it ended."""
         return replace(self, soc=(0.0, 1.0))
 
+    def either(self, other: "CompileContext") -> "CompileContext":
+        """What is certain after a branch that has left this context or the other."""
+        same_chamber = self.chamber_degc == other.chamber_degc
+        return replace(
+            self,
+            chamber_degc=self.chamber_degc if same_chamber else math.nan,
+            has_charged=self.has_charged or other.has_charged,
+            soc=(min(self.soc[0], other.soc[0]), max(self.soc[1], other.soc[1])),
+        )
+
     def after(self, step: Step) -> "CompileContext":
         known = self.in_loop() if step.prompt else self  # the operator may do anything
         if step.chamber != "keep":
             known = replace(known, chamber_degc=None if step.chamber == "off" else step.chamber)
         for phase in step.phases:
             if drive := phase.drive:
-                charges = drive.high_a > 0 and not drive.shape
+                charges = drive.high_a > 0 and drive.is_continuous
                 soc = known._soc_after(step, phase, drive)
                 known = replace(known, soc=soc, last_phase=phase, has_charged=known.has_charged or charges)
         return known
@@ -88,7 +107,7 @@ class CompileContext:
             return 0.0, 1.0
         charger = self.battery.float_ or self.battery.bulk
         fills = not drive.shape and charger and (drive.ceiling_v or 0.0) >= charger.voltage
-        if fills and ends.keys() <= {"time", "current_below"}:
+        if fills and not step.measured and ends.keys() <= {"time", "current_below"}:
             least = min(1.0, least + drive.high_a * ends.get("time", math.inf) / 3600 / self.battery.capacity)
         return least, 1.0
 

@@ -1,17 +1,19 @@
 """The steps that charge, discharge, rest and heat a battery."""
 
+import math
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidatorFunctionWrapHandler, WrapValidator
 
-from orchestrator.campaign.context import CompileContext, Mistake, end_voltage
+from orchestrator.campaign.context import LOAD_POLL_S, CompileContext, Mistake
 from orchestrator.campaign.endings import OpenEnded, StepWord, lasting, step
 from orchestrator.campaign.quantities import (
     Count,
     Current,
     Margin,
     Positive,
+    Rate,
     Share,
     Temperature,
     Voltage,
@@ -22,7 +24,6 @@ from orchestrator.model.program import Condition, Firmware, Phase, Step
 from orchestrator.parsing import units
 from orchestrator.parsing.document import fold
 
-LOAD_POLL_S = 2.0  # how often the current of a constant power or resistance is corrected
 FIRMWARE_BULK_S = 3 * 3600.0
 
 
@@ -31,14 +32,21 @@ def _or_off(written: Any, temperature: ValidatorFunctionWrapHandler) -> Any:
 
 
 class ChamberStep(OpenEnded):
-    """Sets the chamber or switches it off. With `for` or `until` it then rests."""
+    """Sets the chamber, at once or along a ramp, or switches it off. With `for` or `until` it then rests."""
 
     shorthand = "setpoint"
     setpoint: Annotated[Temperature | None, WrapValidator(_or_off)]
+    ramp: Rate | None = None
 
     def build(self, context: CompileContext) -> Step:
+        if self.ramp and self.setpoint is None:
+            raise Mistake("a `ramp` needs a temperature to go to; give a `setpoint` other than `off`")
         phases = [self.phase(replace(context, chamber_degc=self.setpoint), None)] if self.ends else []
-        return replace(step(*phases), chamber="off" if self.setpoint is None else self.setpoint)
+        return replace(
+            step(*phases),
+            chamber="off" if self.setpoint is None else self.setpoint,
+            ramp_k_per_s=self.ramp or math.inf,
+        )
 
 
 class Soak(OpenEnded):
@@ -46,16 +54,21 @@ class Soak(OpenEnded):
 
     shorthand = "for"
     setpoint: Temperature | None = None
+    ramp: Rate | None = None
     within: Margin = 2.0
 
     def build(self, context: CompileContext) -> Step:
         if self.setpoint is None and context.chamber_degc is None:
             raise Mistake("the chamber is off, so there is nothing to soak at; give a `setpoint`")
+        if self.ramp and self.setpoint is None:
+            raise Mistake("a `ramp` needs a temperature to go to; give a `setpoint`")
         phases = [Phase(until=(Condition("off_setpoint", False, self.within),))]
         if self.for_:
             phases.append(Phase(until=(lasting(self.for_),)))
         soak = step(*phases, until=self.until.conditions())
-        return soak if self.setpoint is None else replace(soak, chamber=self.setpoint)
+        if self.setpoint is None:
+            return soak
+        return replace(soak, chamber=self.setpoint, ramp_k_per_s=self.ramp or math.inf)
 
 
 class Rest(OpenEnded):
@@ -104,15 +117,23 @@ class FloatCharge(_BatteryCharge):
         return self.charge(context, context.battery.float_, "float")
 
 
-class Charge(OpenEnded):
-    """Charges at a constant current; with `voltage`, CC-CV."""
+class ChargeStep(OpenEnded):
+    """Charges at a constant current or power; with `voltage`, it then holds that voltage."""
 
-    current: Current
+    current: Current | None = None
+    power: Annotated[units.Watts, Positive] | None = None
     voltage: Voltage | None = None
 
     def build(self, context: CompileContext) -> Step:
-        drive = context.drive(self.current, self.current, self.ends, ceiling_v=self.voltage)
-        return step(self.phase(context, drive))
+        if self.current and not self.power:
+            drive = context.drive(self.current, self.current, self.ends, ceiling_v=self.voltage)
+            return step(self.phase(context, drive))
+        if self.current or not self.power:
+            raise Mistake("a charge takes exactly one of `current` and `power`")
+        most_a = self.power / context.battery.end_of_discharge
+        drive = context.drive(most_a, most_a, self.ends, Load(-self.power), self.voltage)
+        least_a = min(self.power / (drive.ceiling_v or math.inf), most_a)
+        return step(replace(self.phase(context, replace(drive, low_a=least_a)), poll_s=LOAD_POLL_S))
 
 
 class Discharge(OpenEnded):
@@ -137,12 +158,7 @@ class Discharge(OpenEnded):
                 "`voltage` goes with `current`; to end at a voltage, write `until: {voltage_below}`"
             )
         load = Load(self.power or 0.0, 1 / self.resistance if self.resistance else 0.0)
-        charger = context.battery.bulk or context.battery.float_
-        span_v = (
-            end_voltage(ends, above=False),
-            charger.voltage if charger else context.limits.overvoltage_v,
-        )
-        low_a, high_a = sorted(load.current(0.0, volts or 0.0) for volts in span_v)
+        low_a, high_a = sorted(load.current(0.0, volts) for volts in context.voltage_span(ends))
         phase = self.phase(context, context.drive(low_a, high_a, ends, load), *anyway)
         return step(replace(phase, poll_s=LOAD_POLL_S))
 

@@ -3,22 +3,29 @@
 from collections.abc import Iterator
 from typing import Annotated, ClassVar
 
-from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from orchestrator.campaign.context import CompileContext, Mistake
+from orchestrator.campaign.measured import Result, SavedName
 from orchestrator.campaign.quantities import (
     Charge,
     Current,
+    Delay,
     Duration,
     Name,
     Positive,
+    Rate,
     Temperature,
+    TimeOfDay,
     Voltage,
+    described,
     listed,
 )
 from orchestrator.model.program import Condition, Drive, Phase, Quantity, Step
 from orchestrator.parsing import units
 from orchestrator.parsing.document import Strict
+
+HOLD_OFF_S = 180.0  # a NiMH cell that has stood for long shows a false peak in its first minutes
 
 
 def _voltage_or_temperature(written: object) -> tuple[float, str]:
@@ -31,7 +38,7 @@ def _voltage_or_temperature(written: object) -> tuple[float, str]:
 Level = Annotated[
     tuple[float, str],
     PlainValidator(_voltage_or_temperature),
-    WithJsonSchema({"type": "string", "description": "a voltage or a temperature"}),
+    described("a voltage or a temperature"),
 ]
 
 
@@ -74,25 +81,37 @@ class Until(Strict):
     cell_voltage_below: Voltage | None = None
     cell_voltage_above: Voltage | None = None
     sensor: Annotated[list[SensorEnd], BeforeValidator(listed)] = Field(default=[], max_length=32)
+    voltage_drop: Voltage | None = None
+    dt_dt_above: Rate | None = None
+    time_of_day: TimeOfDay | None = None
     held: Duration = 0.0
+    hold_off: Delay = HOLD_OFF_S
 
     def conditions(self) -> tuple[Condition, ...]:
-        table: list[tuple[Quantity, float | None, float | None]] = [
-            ("voltage", self.voltage_below, self.voltage_above),
-            ("current", self.current_below, self.current_above),
-            ("charge", None, self.charge),
-            ("battery", self.battery_below, self.battery_above),
-            ("chamber", self.chamber_below, self.chamber_above),
-            ("dv_dt", self.dv_dt_below, None),
-            ("cell_voltage", self.cell_voltage_below, self.cell_voltage_above),
+        levels: list[tuple[Quantity, bool, float | None]] = [
+            ("voltage", False, self.voltage_below),
+            ("voltage", True, self.voltage_above),
+            ("current", False, self.current_below),
+            ("current", True, self.current_above),
+            ("charge", True, self.charge),
+            ("battery", False, self.battery_below),
+            ("battery", True, self.battery_above),
+            ("chamber", False, self.chamber_below),
+            ("chamber", True, self.chamber_above),
+            ("dv_dt", False, self.dv_dt_below),
+            ("cell_voltage", False, self.cell_voltage_below),
+            ("cell_voltage", True, self.cell_voltage_above),
+            ("voltage_drop", True, self.voltage_drop),
+            ("dt_dt", True, self.dt_dt_above),
+            ("time_of_day", True, self.time_of_day),
         ]
-        by_kind = tuple(
-            Condition(quantity, above, value, 0.0 if quantity == "charge" else self.held)
-            for quantity, low, high in table
-            for above, value in ((False, low), (True, high))
-            if value is not None
-        )
-        return by_kind + tuple(end for sensor in self.sensor for end in sensor.conditions(self.held))
+        by_kind = [self.condition(kind, above, level) for kind, above, level in levels if level is not None]
+        return (*by_kind, *(end for sensor in self.sensor for end in sensor.conditions(self.held)))
+
+    def condition(self, quantity: Quantity, above: bool, level: float) -> Condition:
+        held_s = 0.0 if quantity in ("charge", "time_of_day") else self.held
+        hold_off_s = self.hold_off if quantity in ("voltage_drop", "dt_dt") else 0.0
+        return Condition(quantity, above, level, held_s, hold_off_s=hold_off_s)
 
 
 class Word(Strict):
@@ -108,6 +127,7 @@ class StepWord(Word):
     """A word that compiles to one Step."""
 
     timeout: Duration | None = None
+    save: dict[SavedName, Result] = Field(default={}, max_length=16)
 
     def build(self, context: CompileContext) -> Step:
         raise NotImplementedError
@@ -146,20 +166,37 @@ class OpenEnded(StepWord):
 def _obstacle(end: Condition, drive: Drive | None, context: CompileContext) -> str:
     """What keeps a condition from coming about, if anything does."""
     if end.quantity in ("battery", "chamber"):
-        held = context.chamber_degc
-        if held is not None and (held < end.value and not drive if end.above else held > end.value):
-            return f"the chamber is held at {held:g} degC; change or switch off the chamber first"
-        return ""
+        return _temperature_obstacle(end, drive, context.chamber_degc)
     if not drive:
         return "no current flows in a rest; use `for`" if end.quantity in ("current", "charge") else ""
+    if end.quantity == "voltage":
+        return _voltage_obstacle(end, drive)
+    return _current_obstacle(end, drive) if end.quantity == "current" else ""
+
+
+def _temperature_obstacle(end: Condition, drive: Drive | None, held_degc: float | None) -> str:
+    if held_degc is None:
+        return ""
+    # A current may warm the battery past the chamber's temperature, but nothing cools it under that.
+    unreachable = held_degc < end.value and not drive if end.above else held_degc > end.value
+    advice = f"the chamber is held at {held_degc:g} degC; change or switch off the chamber first"
+    return advice if unreachable else ""
+
+
+def _voltage_obstacle(end: Condition, drive: Drive) -> str:
     charging = drive.high_a > 0
-    if end.quantity == "voltage" and end.above != charging:
+    if end.above != charging:
         return f"the voltage {'rises; use `voltage_above`' if charging else 'falls; use `voltage_below`'}"
     held_v = drive.ceiling_v if charging else drive.floor_v
-    if end.quantity == "voltage" and held_v and (end.value > held_v if charging else end.value < held_v):
+    if held_v and (end.value > held_v if charging else end.value < held_v):
         return f"the voltage is held at {held_v:g} V; end on `current_below` or `for`"
-    if end.name == "current_above" and end.value > (most_a := max(drive.high_a, -drive.low_a)):
+    return ""
+
+
+def _current_obstacle(end: Condition, drive: Drive) -> str:
+    most_a = max(drive.high_a, -drive.low_a)
+    if end.above and end.value > most_a:
         return f"the current is at most {most_a:g} A; did you mean `current_below`?"
-    if end.name == "current_below" and not held_v and not drive.shape:
+    if not (end.above or drive.ceiling_v or drive.floor_v or drive.shape):
         return "a constant current does not fall; add the `voltage` to hold"
     return ""

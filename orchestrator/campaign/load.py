@@ -8,14 +8,14 @@ from pathlib import Path, PurePath
 
 from orchestrator.campaign import profile_table as profile
 from orchestrator.campaign.backstops import with_backstops
-from orchestrator.campaign.checks import battery_mistakes, step_mistakes
+from orchestrator.campaign.checks import battery_mistakes, instruction_mistakes
 from orchestrator.campaign.compiler import Compiler, Scope, part
 from orchestrator.campaign.context import CompileContext, Mistake
 from orchestrator.campaign.limits import LimitsSection
 from orchestrator.campaign.parameters import Remark, declared, filled
 from orchestrator.campaign.sections import BatterySection, Campaign
 from orchestrator.errors import BadInput, Problem
-from orchestrator.model.program import CampaignSource, Limits, Program, Step, Undervoltage
+from orchestrator.model.program import CampaignSource, Limits, Program, Undervoltage
 from orchestrator.parsing import tree, units
 from orchestrator.parsing.document import refuse
 from orchestrator.parsing.text import read_text
@@ -52,17 +52,14 @@ def _compile(source: CampaignSource, read: Callable[[str], str]) -> Program:
     campaign = compiler.read(Campaign, root)
     battery, section = (campaign.battery, campaign.limits) if campaign else _sound_sections(root, compiler)
     limits = section.compiled() if section else _NO_LIMITS
-    profiles = _Profiles(read)
+    profiles = _Profiles(read, compiler.capacity_ah)
     if battery:
         compiler.context = CompileContext(battery, limits, profiles.get)
         for key, message in battery_mistakes(battery.compiled(), limits):
             remarks.append((part(part(root, "battery"), key).line, message))
     compiler.compile(root, Scope(values, campaign.sample_every if campaign else 1.0))
 
-    steps = [each for each in compiler.instructions if isinstance(each, Step)]
-    coldest_degc = min((s.chamber for s in steps if not isinstance(s.chamber, str)), default=math.inf)
-    for step in steps:
-        remarks += ((step.line, each) for each in step_mistakes(step, limits, coldest_degc))
+    remarks += instruction_mistakes(compiler.instructions, limits)
     if problems or remarks or not campaign:
         raise refuse(problems + [_located(source, *remark) for remark in remarks])
 
@@ -103,8 +100,8 @@ def _located(source: CampaignSource, line: int, message: str) -> Problem:
 class _Profiles:
     """Reads each profile once, and keeps its text for the run to store."""
 
-    def __init__(self, read: Callable[[str], str]) -> None:
-        self.read = read
+    def __init__(self, read: Callable[[str], str], capacity_ah: float) -> None:
+        self.read, self.capacity_ah = read, capacity_ah
         self.texts: dict[str, str] = {}
         self.attempt = cache(self._attempt)
 
@@ -118,6 +115,6 @@ class _Profiles:
             return f"the profiles together are over the limit of {MAX_PROFILE_BYTES:,} bytes"
         try:
             self.texts[name] = self.texts.get(name) or self.read(name)
-            return profile.read_profile(self.texts[name], name, positive_charges)
+            return profile.read_profile(self.texts[name], name, positive_charges, self.capacity_ah)
         except BadInput as error:
             return str(error)

@@ -11,7 +11,7 @@ from orchestrator.parsing.units import shown
 _NAME = "[A-Za-z_][A-Za-z0-9_]*"
 _MENTION = re.compile(rf"\$(?:\$|({_NAME})|\{{({_NAME})\}})")
 _LONGEST = 1000
-_LATER = ("steps", "procedures", "defaults", "parameters")  # filled in where each step is compiled
+_LATER = ("steps", "else", "procedures", "defaults", "parameters")  # filled in where each step is compiled
 
 Values = Mapping[str, Node]
 Remark = tuple[int, str]  # a line, and the mistake on it

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from orchestrator.campaign.context import CompileContext, Mistake
+from orchestrator.campaign.context import LOAD_POLL_S, CompileContext, Mistake
 from orchestrator.campaign.endings import OpenEnded, StepWord, lasting, step
 from orchestrator.campaign.quantities import Charge, Count, Current, Duration, listed
 from orchestrator.model.excitation import Prbs, Tabulated, Tones
@@ -143,8 +143,8 @@ class TwoPulse(StepWord):
         return _pulses(context, preload, (self.rest, 0.0), (self.for_, -self.current), (self.recovery, 0.0))
 
 
-class CurrentProfile(OpenEnded):
-    """Plays the currents of a CSV file, which is found beside the campaign file."""
+class ProfileStep(OpenEnded):
+    """Plays the currents, C-rates or powers of a CSV file, which is found beside the campaign file."""
 
     shorthand = "file"
     file: str = Field(min_length=1, max_length=500)
@@ -153,6 +153,11 @@ class CurrentProfile(OpenEnded):
     def build(self, context: CompileContext) -> Step:
         profile = context.profile(self.file, self.positive == "charge")
         ends = (*self.until.conditions(), lasting(min(self.for_ or math.inf, profile.duration_s)))
-        if profile.low_a < 0 and not self.until.voltage_below:
+        if profile.least < 0 and not self.until.voltage_below:
             ends += (context.end_of_discharge,)
-        return step(Phase(context.drive(profile.low_a, profile.high_a, ends, profile.table), ends))
+        if isinstance(profile.table, Tabulated):
+            return step(Phase(context.drive(profile.least, profile.most, ends, profile.table), ends))
+        amps = [
+            watts / volts for watts in (profile.least, profile.most) for volts in context.voltage_span(ends)
+        ]
+        return step(Phase(context.drive(min(amps), max(amps), ends, profile.table), ends, LOAD_POLL_S))

@@ -1,42 +1,62 @@
-"""A current profile: a CSV file of times and currents, as a spreadsheet saves it."""
+"""A profile: a CSV file of times and currents, C-rates or powers, as a spreadsheet saves it."""
 
 import csv
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import zip_longest
 
 from orchestrator.errors import BadInput, Problem
-from orchestrator.model.excitation import Tabulated
+from orchestrator.model.excitation import PowerTable, Tabulated
 from orchestrator.parsing import units
 
 MAX_BYTES = 2_000_000
 MAX_ROWS = 100_000
 MAX_COLUMNS = 50
+MAX_COMMENTS = 20  # that are searched for a heading
 _COMMENT = re.compile(r"#(?!N/A|NV|[A-Z/0]+[!?])")  # but not a spreadsheet's #N/A or #DIV/0!
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?")
 _COMMA_DECIMAL = re.compile(r"\d,(\d{1,2}|\d{4,})$|^-?0,\d")
 _BRACKETS = " _/()[]"
-_ADVICE = "head the columns `time_s` and `current_a`"
-_HEADINGS = (
-    (re.compile(r"(?:(?:test|step|elapsed)[ _]?time|elapsed|time|t)(?![a-z])(.*)", re.I), units.TIME, "s"),
-    (re.compile(r"(?:current|i)(?![a-z])(.*)", re.I), units.CURRENT, "A"),
+_ADVICE = "head the columns `time_s` and one of `current_a`, `power_w` and `c_rate`"
+_TIME = re.compile(r"(?:(?:test|step|elapsed)[ _]?time|elapsed|time|t)(?![a-z])(.*)", re.I)
+_CURRENT = re.compile(r"(?:current|i)(?![a-z])(.*)", re.I)
+_POWER = re.compile(r"(?:power|p)(?![a-z])(.*)", re.I)
+_C_RATE = re.compile(r"(?:c[ _-]?rate|rate)(?![a-z])(.*)", re.I)
+_RATE = units.Dimension("a C-rate", "1 C", {"c": 1.0, "crate": 1.0})
+# The names of columns, each with what it may hold and the unit that it has unless it states one.
+# Where a file has more than one of current, C-rate and power, the first in this list is played.
+_NAMES = (
+    (_TIME, (units.TIME,), "s"),
+    (_CURRENT, (units.CURRENT, _RATE), "A"),
+    (_C_RATE, (_RATE,), "C"),
+    (_POWER, (units.POWER,), "W"),
 )
+_OTHER_THAN_AMPS = re.compile(r"\b(power|(kilo|milli)?watts?|c[ _-]?rates?)\b|[\[(]([km]?W|C)[\])]", re.I)
+_AMPS = re.compile(r"\b(currents?|amps|amperes?)\b|[\[(]m?A[\])]", re.I)
 
 Row = tuple[int, list[str]]  # its line, and its cells
 
 
 @dataclass(frozen=True)
+class Column:
+    index: int
+    dimension: units.Dimension
+    scale: float = 1.0
+
+
+@dataclass(frozen=True)
 class ProfileTable:
-    table: Tabulated
+    table: Tabulated | PowerTable
     duration_s: float
-    low_a: float
-    high_a: float
+    least: float  # of its amperes or watts
+    most: float
 
 
-def read_profile(text: str, name: str, positive_charges: bool) -> ProfileTable:
-    """Each current holds until the next row's time; the last row only marks the end."""
+def read_profile(text: str, name: str, positive_charges: bool, capacity_ah: float) -> ProfileTable:
+    """Each value holds until the next row's time; the last row only marks the end."""
     times: list[float] = []
-    amps: list[float] = []
+    values: list[float] = []
     line = 0
     try:
         rows = _rows(text)
@@ -44,23 +64,28 @@ def read_profile(text: str, name: str, positive_charges: bool) -> ProfileTable:
             (at for at, (_, cells) in enumerate(rows) if any(map(_NUMBER.fullmatch, cells))), len(rows)
         )
         line, heading = _heading(rows[:start])
+        if not heading and start < len(rows) and (line := _line_naming_other_unit(text, rows[start][0])):
+            raise ValueError(f"this suggests that the values are not amperes; {_ADVICE}")
         columns = _columns(heading)
-        needed, width = 1 + max(at for at, _ in columns), len(heading) or 2
+        needed, width = 1 + max(each.index for each in columns), len(heading) or 2
         comma_decimal = any(_COMMA_DECIMAL.search(cell) for _, cells in rows[start:] for cell in cells)
         for line, cells in rows[start:]:  # noqa: B007  (the handler names the line)
             if not needed <= len(cells) <= width:
                 raise ValueError(f"expected {width} columns; {_ADVICE}")
-            time_s, current_a = (_number(cells[at], comma_decimal) * scale for at, scale in columns)
+            time_s, value = (_number(cells[each.index], comma_decimal) * each.scale for each in columns)
             if times and time_s <= times[-1]:
                 raise ValueError("the time must rise from each row to the next")
             times.append(time_s)
-            amps.append(current_a if positive_charges else 0.0 - current_a)
+            values.append(value if positive_charges else 0.0 - value)
     except (ValueError, csv.Error) as error:
         raise BadInput(Problem(name, line, str(error))) from None
-    if not any(amps[:-1]):
+    if not any(values[:-1]):
         raise BadInput(Problem(name, 0, "expected rows of `time_s,current_a`: a current, then the end time"))
-    table = Tabulated(tuple(each - times[0] for each in times[:-1]), tuple(amps[:-1]))
-    return ProfileTable(table, times[-1] - times[0], min(table.currents_a), max(table.currents_a))
+    dimension = columns[1].dimension
+    played = tuple(each * capacity_ah if dimension is _RATE else each for each in values[:-1])
+    kind = PowerTable if dimension is units.POWER else Tabulated
+    table = kind(tuple(each - times[0] for each in times[:-1]), played)
+    return ProfileTable(table, times[-1] - times[0], min(played), max(played))
 
 
 def _rows(text: str) -> list[Row]:
@@ -71,14 +96,20 @@ def _rows(text: str) -> list[Row]:
     last = next((each.strip() for _, each in reversed(lines) if not _COMMENT.match(each)), "")
     separator = next((each for each in ";\t|," if each in last), " ")
     rows: list[Row] = []
+    comments: list[Row] = []
     for n, row in lines:
         comment = _COMMENT.match(row)
         cells = next(
             csv.reader([row.lstrip("# ") if comment else row], delimiter=separator, skipinitialspace=True)
         )
         cells = [cell.strip() for cell in cells]
-        if any(cells) and (not comment or (not rows and _is_heading(cells))):  # PyBaMM's heading is a comment
+        if separator == " " and re.search(r" [\[(]", row):
+            cells = re.findall(r"[^\s#]+(?: +[\[(]\S+[\])])?", row)  # `Time [s]` is one cell
+        if any(cells) and not comment:
             rows.append((n, cells))
+        elif comment and not rows:
+            comments.append((n, cells))
+    rows = _commented_heading(comments, rows) + rows
     used = sorted({at for _, cells in rows for at, cell in enumerate(cells[:MAX_COLUMNS]) if cell})
     return [(n, _trimmed([cells[at] for at in used if at < len(cells)])) for n, cells in rows]
 
@@ -90,7 +121,30 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _is_heading(cells: list[str]) -> bool:
-    return all(any(map(pattern.match, cells)) for pattern, _, _ in _HEADINGS)
+    found = {each.dimension for each in _named_columns(cells)}
+    return units.TIME in found and len(found) > 1
+
+
+def _commented_heading(comments: list[Row], rows: list[Row]) -> list[Row]:
+    """PyBaMM writes its heading as a comment. So any comment that names a time over its column is one."""
+    if not rows or any(_is_heading(cells) for _, cells in rows[:MAX_COMMENTS]):
+        return []
+    comments, width = comments[-MAX_COMMENTS:], len(_trimmed(list(rows[-1][1])))
+    headings = [each for each in comments if _is_heading(each[1])]
+    doubtful = [each for each in comments if len(each[1]) == width and _names_time(each[1])]
+    return (headings or doubtful)[-1:]
+
+
+def _names_time(cells: list[str]) -> bool:
+    return any(each.dimension is units.TIME for each in _named_columns(cells))
+
+
+def _line_naming_other_unit(text: str, first_line: int) -> int:
+    """Of a title or comment above the numbers that speaks of power or C-rates and not of current."""
+    above = text.split("\n")[: first_line - 1]
+    if any(map(_AMPS.search, above)):
+        return 0
+    return next((n for n, each in enumerate(above, 1) if _OTHER_THAN_AMPS.search(each)), 0)
 
 
 def _heading(above: list[Row]) -> Row:
@@ -110,18 +164,53 @@ def _with_unit(heading: str, unit: str) -> str:
     return heading if stated.lower() == unit.lower() else f"{heading} {unit}"
 
 
-def _columns(heading: list[str]) -> list[tuple[int, float]]:
-    """The index and the scale of the time, and of the current."""
+def _columns(heading: list[str]) -> tuple[Column, Column]:
+    """The column of times, and the one to play."""
     if not heading:
-        return [(0, 1.0), (1, 1.0)]
-    columns = []
-    for pattern, dimension, default in _HEADINGS:
-        found = [(at, match[1]) for at, cell in enumerate(heading) if (match := pattern.match(cell))]
-        if len(found) != 1:
-            raise ValueError(f"{_ADVICE}, one of each; other units go as in `Current (mA)`")
-        at, unit = found[0]
-        columns.append((at, dimension.parse(f"1 {unit.strip(_BRACKETS) or default}")))
-    return columns
+        return Column(0, units.TIME), Column(1, units.CURRENT)
+    named = _named_columns(heading)
+    times, *playable = (
+        [each for each in named if each.dimension is dimension]
+        for dimension in (units.TIME, units.CURRENT, _RATE, units.POWER)
+    )
+    played = next(filter(None, playable), [])
+    if len(times) != 1 or len(played) != 1:
+        raise ValueError(f"{_ADVICE}, one of each; other units go as in `Current (mA)`")
+    for column in (times[0], played[0]):
+        if not column.scale:
+            example = f"{column.dimension.name}, such as `{column.dimension.example}`"
+            raise ValueError(f"{units.shown(heading[column.index])} has an unknown unit; expected {example}")
+    return times[0], played[0]
+
+
+def _named_columns(heading: list[str]) -> list[Column]:
+    """By their names. Where no name gives a time, or none gives a value, by their units: `Strom [A]`."""
+    cells = list(enumerate(heading[:MAX_COLUMNS]))
+    named = [column for at, cell in cells if (column := _by_name(at, cell))]
+    has = {each.dimension is units.TIME for each in named}
+    unnamed = (_by_unit(at, cell) for at, cell in cells if all(at != each.index for each in named))
+    return named + [each for each in unnamed if each and (each.dimension is units.TIME) not in has]
+
+
+def _by_name(index: int, cell: str) -> Column | None:
+    """A column whose unit cannot be read has the scale 0."""
+    for pattern, dimensions, default in _NAMES:
+        if match := pattern.match(cell):
+            unit = match[1].strip(_BRACKETS) or default
+            return _in_unit(index, unit, dimensions) or Column(index, dimensions[0], 0.0)
+    return None
+
+
+def _by_unit(index: int, cell: str) -> Column | None:
+    unit = re.split(r"[ _/(\[]", cell.strip(_BRACKETS))[-1]
+    return _in_unit(index, unit, (units.TIME, units.CURRENT, units.POWER))
+
+
+def _in_unit(index: int, unit: str, dimensions: tuple[units.Dimension, ...]) -> Column | None:
+    for dimension in dimensions:
+        with suppress(ValueError):
+            return Column(index, dimension, dimension.parse(f"1 {unit}"))
+    return None
 
 
 def _number(cell: str, comma_decimal: bool) -> float:

@@ -2,9 +2,13 @@
 
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, WithJsonSchema
 
+from orchestrator.campaign.measured import Basis, amount
 from orchestrator.parsing import units
+
+A_CURRENT = "a current, such as 5 A, C/20 or C/3 of last_capacity"
+A_CHARGE = "a charge, such as 65 Ah, 80 % or 108 % of last_discharge"
 
 
 def _positive(value: float) -> float:
@@ -31,6 +35,22 @@ def _whole(value: Any) -> Any:
     return value
 
 
+def _current(written: object, info: ValidationInfo) -> float:
+    basis: Basis = info.context  # type: ignore[assignment]
+    return basis.value(amount(written, "A", basis.rated_ah))
+
+
+def _charge(written: object, info: ValidationInfo) -> float:
+    basis: Basis = info.context  # type: ignore[assignment]
+    wanted = amount(written, "Ah", basis.rated_ah)
+    # A share of nothing is reached at once, and is no reason to stop the run.
+    return max(basis.value(wanted), 1e-9) if wanted.of else wanted.value
+
+
+def described(description: str) -> WithJsonSchema:
+    return WithJsonSchema({"type": "string", "description": description})
+
+
 def listed(value: Any) -> Any:
     """One item may be written without the brackets of a list."""
     return value if isinstance(value, list) else [value]
@@ -38,8 +58,10 @@ def listed(value: Any) -> Any:
 
 Positive = AfterValidator(_positive)
 Voltage = Annotated[units.Volts, Positive]
-Current = Annotated[units.AmpsOrRate, Positive]
-Charge = Annotated[units.AmpHoursOrShare, Positive]
+Current = Annotated[float, BeforeValidator(_current), Positive, described(A_CURRENT)]
+Charge = Annotated[float, BeforeValidator(_charge), Positive, described(A_CHARGE)]
+Rate = Annotated[units.KelvinsPerSecond, Positive]
+TimeOfDay = Annotated[float, BeforeValidator(units.time_of_day), described("a local time, such as 08:00")]
 Duration = Annotated[units.Seconds, Positive]
 Delay = Annotated[units.Seconds, AfterValidator(lambda seconds: seconds and _positive(seconds))]
 Temperature = Annotated[units.Celsius, AfterValidator(_temperature)]

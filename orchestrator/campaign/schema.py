@@ -26,12 +26,14 @@ def _only(properties: Schema) -> Schema:
 
 def _as_written(key: str, field: Schema) -> Schema:
     """Pydantic describes the value once read. A file may also give a parameter, or one item for a list."""
-    if key == "steps":
+    if key in ("steps", "else"):
         return _ref("steps")
     field = next((each for each in field.get("anyOf", ()) if each.get("type") != "null"), field)
     field = {name: value for name, value in field.items() if name not in ("title", "default")}
     if field.get("type") == "string" and "enum" not in field:
         return field if "description" in field else {"type": ["string", "number"]}
+    if key == "save":
+        return {"type": "object", "additionalProperties": field["additionalProperties"]}
     if key == "metadata":
         return {"type": "object", "additionalProperties": {"type": ["string", "number", "boolean"]}}
     if field.get("type") == "array":
@@ -45,6 +47,7 @@ def json_schema() -> Schema:
     classes: list[type[BaseModel]] = [Campaign, *WORDS.values()]
     _, generated = models_json_schema([(each, "validation") for each in classes])
     models: dict[str, Schema] = generated["$defs"]
+    models = {name: model for name, model in models.items() if "properties" in model}
     for model in models.values():
         del model["title"]
         model["properties"] = {key: _as_written(key, field) for key, field in model["properties"].items()}

@@ -1,4 +1,4 @@
-"""PyBaMM's step sentences, such as `Discharge at C/20 until 10.5 V`, put into our own words."""
+"""PyBaMM's step sentences, such as `Discharge at C/20 until 10.5 V`, translated to step words."""
 
 import re
 from typing import Any
@@ -33,8 +33,8 @@ def translate(text: str, context: CompileContext) -> tuple[str, dict[str, Any]]:
         keys[key] = found["at"]
         if word == "hold" and key != "voltage":
             raise Mistake("`Hold` takes a voltage; for a current, write `Charge at` or `Discharge at`")
-        if word == "charge" and key in ("power", "resistance"):
-            raise Mistake(f"a charge takes a current or a voltage, not a {key}")
+        if word == "charge" and key == "resistance":
+            raise Mistake("a charge takes a current, a power or a voltage, not a resistance")
         if key == "voltage":
             if not context.battery.bulk:
                 raise Mistake("a held voltage takes its current limit from `bulk`; add that to `battery`")

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from orchestrator.engine import verdict
+from orchestrator.engine import values, verdict
 from orchestrator.engine.screening import WildSample
 from orchestrator.engine.shapes import resistance_ohm
 from orchestrator.engine.state import Progress, State
@@ -146,6 +146,9 @@ class Accounting:
         is_check = verdict.is_capacity_check(of, step)
         if is_check:
             self._record_capacity(step, doubt)
+        if saved := values.record(state, of, step, self.reading.current_a):
+            detail = ", ".join(f"{name} = {value:.5g}" for name, value in saved.items())
+            self.emit("saved", detail, step=step.number, values=saved)
         self.records.steps.append(step_row(step, ended_by, step.discharge_ah if is_check else None))
         if step.duration_s:
             for place in state.loops:

@@ -1,19 +1,21 @@
 """What a state's position means: the phase in hand, and the current and ceiling that it wants."""
 
-import math
 from dataclasses import replace
 
 from orchestrator.engine import shapes
 from orchestrator.engine.conditions import Ends
 from orchestrator.engine.state import Progress
-from orchestrator.model.excitation import Prbs
+from orchestrator.model.excitation import PowerTable, Prbs, Tabulated, Tones
 from orchestrator.model.program import Drive, Phase, Program, Step
 from orchestrator.model.signals import Capabilities, Outputs, Reading
 
 CEILING_STEP_V = 0.002  # a compensated voltage is rewritten when it has moved this far
-FIRMWARE_LEAP_S = 5.0  # nothing foretells when the cycler will end its own discharge
+FIRMWARE_LEAP_S = 5.0  # the cycler may end its own discharge at any time
 BITS_A_LEAP = 4  # every fourth bit of a sequence is the same sequence, so the charge counts right
-FULL_BELOW_C = 1 / 100  # a battery that takes less than this at its charging voltage is full
+SHORTEST_SAMPLE_S = 0.01  # the rig is polled no faster than this for the sake of samples
+AT_VOLTAGE = 0.005  # the share by which a voltage that is held may differ from its setting
+CLIPPED = 0.9  # a current under this share of its command is held back
+NO_CURRENT = 0.02  # of the step's current
 
 
 class ActivePhase:
@@ -22,8 +24,8 @@ class ActivePhase:
     def __init__(self, program: Program, step: Step, progress: Progress, capabilities: Capabilities) -> None:
         self.step, self.progress = step, progress
         self.phase = step.phases[progress.phase] if step.phases else Phase()
-        self.ends = Ends(step, self.phase, program.battery.capacity_ah)
-        self.drive = _as_it_stands(self.phase.drive, progress) if self.phase.drive else None
+        self.ends = Ends(step, self.phase, progress, program.battery.capacity_ah)
+        self.drive = _remaining_drive(self.phase.drive, progress) if self.phase.drive else None
         self.shape = self.drive.shape if self.drive else None
         self.discharges = self.drive is not None and self.drive.low_a < 0
         self.in_hardware = isinstance(self.shape, Prbs) and capabilities.plays_sequences
@@ -37,11 +39,8 @@ class ActivePhase:
         """`now` itself while nothing has changed."""
         drive = self.drive
         assert drive is not None
-        amps, ceiling, same = (
-            drive.high_a,
-            drive.ceiling_v,
-            now.drive is drive and now.activation == activation,
-        )
+        amps, ceiling = drive.high_a, drive.ceiling_v
+        same = now.drive is drive and now.activation == activation
         if self.shape is not None and not self.in_hardware:
             amps = self.shape.current(self.progress.phase_s, reading.voltage_v)
             amps = min(max(amps, drive.low_a), drive.high_a)
@@ -50,14 +49,16 @@ class ActivePhase:
             ceiling = min(ceiling, 0.99 * self.program.limits.overvoltage_v)  # a cold battery asks for more
             if same and now.ceiling_v is not None and abs(ceiling - now.ceiling_v) < CEILING_STEP_V:
                 ceiling = now.ceiling_v
-        if same and amps == now.current_a and ceiling == now.ceiling_v:
+        if same and amps == now.current_a and ceiling == now.ceiling_v and chamber_degc == now.chamber_degc:
             return now
         return Outputs(drive, amps, ceiling, chamber_degc, activation)
 
     def deadline_s(self) -> float:
+        """The longest that the next poll may wait: for a timed end, a sample, or a change of current."""
+        deadline_s = min(self.ends.time_left_s, max(self.step.sample_every_s, SHORTEST_SAMPLE_S))
         if self.shape is None or self.in_hardware:
-            return math.inf
-        return min(self.phase.poll_s, shapes.next_edge_s(self.shape, self.progress.phase_s))
+            return deadline_s
+        return min(deadline_s, self.phase.poll_s, shapes.next_edge_s(self.shape, self.progress.phase_s))
 
     def horizon_s(self) -> float:
         if isinstance(self.shape, Prbs):
@@ -72,17 +73,29 @@ class ActivePhase:
     def time_to_timeout_s(self) -> float:
         return self.step.timeout_s - (self.progress.duration_s - self.progress.timeout_from_s)
 
-    def has_filled(self, reading: Reading, ceiling_v: float | None) -> bool:
-        """Whether this is a charge that has tapered off at the battery's own charging voltage."""
-        battery, drive = self.program.battery, self.drive
-        full_v = battery.float_v or battery.bulk_v
-        if drive is None or drive.low_a <= 0 or not (full_v and drive.ceiling_v and ceiling_v):
+    def is_clipped(self, reading: Reading, outputs: Outputs) -> bool:
+        """Whether the ceiling is holding back the current of a profile or a sine."""
+        if not isinstance(self.shape, Tabulated | PowerTable | Tones) or outputs.ceiling_v is None:
             return False
-        held = drive.ceiling_v >= 0.995 * full_v and reading.voltage_v >= 0.99 * ceiling_v
-        return held and reading.current_a < min(FULL_BELOW_C * battery.capacity_ah, drive.low_a / 2)
+        at_ceiling = max(reading.voltage_v, reading.source_v or 0.0) >= (1 - AT_VOLTAGE) * outputs.ceiling_v
+        return at_ceiling and outputs.current_a > 0 and reading.current_a < CLIPPED * outputs.current_a
+
+    def is_not_held(self, reading: Reading, outputs: Outputs) -> bool:
+        """Whether the battery is beyond the voltage to hold, on the side that the source cannot pull it from.
+
+        A float charge is left out, since it rightly follows a bulk charge at a higher voltage.
+        """
+        drive = self.drive
+        if drive is None or self.step.kind not in ("charge", "discharge"):
+            return False
+        if outputs.ceiling_v is not None:
+            beyond = reading.voltage_v > (1 + AT_VOLTAGE) * outputs.ceiling_v
+        else:
+            beyond = reading.voltage_v < (1 - AT_VOLTAGE) * (drive.floor_v or 0.0)
+        return beyond and abs(reading.current_a) < NO_CURRENT * max(drive.high_a, -drive.low_a)
 
 
-def _as_it_stands(drive: Drive, progress: Progress) -> Drive:
+def _remaining_drive(drive: Drive, progress: Progress) -> Drive:
     """With a sequence turned down, or only the firmware cycles that are still owed."""
     if isinstance(drive.shape, Prbs) and progress.gain != 1:
         low, high = drive.shape.low_a * progress.gain, drive.shape.high_a * progress.gain

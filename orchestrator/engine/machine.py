@@ -5,11 +5,11 @@ and the measured current is zero, so a welded relay is found before a second sou
 back through the same gate after a pause, a wait, a trip or a restart.
 """
 
-import math
-
-from orchestrator.engine import cursor, lifecycle, shapes, verdict
+from orchestrator.engine import lifecycle, ramp, sequences, values, verdict
 from orchestrator.engine.accounting import Accounting
 from orchestrator.engine.active_phase import ActivePhase
+from orchestrator.engine.conditions import End
+from orchestrator.engine.flow import Flow
 from orchestrator.engine.rules.rule import Violation
 from orchestrator.engine.rules.sensors import VOLTMETER
 from orchestrator.engine.state import State
@@ -18,28 +18,33 @@ from orchestrator.model.excitation import Prbs
 from orchestrator.model.program import Drive, Program, Step
 from orchestrator.model.signals import OFF, Capabilities, Outputs, Reading
 
-CEILING_OVERSHOOT = 1.01  # a sequence that passes its ceiling by more is taken again at half the current
-LOWEST_GAIN = 1 / 8
-CAPTURE_GRACE_S = 30.0
 MOST_INVALID_CHECKS = 2  # in a row; then the run pauses
 CHANGED_LAYOUT = (
     "this release compiles the campaign to other steps than the release that began the run, so it "
     "cannot go on. Finish it with that release, or give `abort`"
 )
 
-End = tuple[str, bool]  # what ended a phase, and whether it ends the whole step
-
 
 class Machine:
-    def __init__(self, program: Program, state: State, capabilities: Capabilities) -> None:
+    def __init__(
+        self,
+        program: Program,
+        state: State,
+        capabilities: Capabilities,
+        refusal: values.Refusal = lambda _: "",
+    ) -> None:
+        """`refusal` is asked about each drive whose current follows from a measured value."""
         self.program = program
         self.state = state
         self.capabilities = capabilities
         self.accounting = Accounting(program, state)
         self.supervisor = Supervisor(program, state, capabilities, self.accounting)
+        self.flow = Flow(program, state, self.accounting.emit)
         self.outputs = OFF  # the same object until they change, which the loop relies on
         self.live = False  # past the gate
         self.waiting = ""  # for something outside the run, with everything off
+        self._refusal = refusal
+        self._obstacle = ""  # why the step in hand cannot run with the values that were measured
         self._activation = 0
         self._heating = False  # the chamber, too, comes on only at a gate; it stays on between steps
         self._active: ActivePhase | None = None
@@ -90,6 +95,8 @@ class Machine:
             self._gate(reading, may_start)
         if not self.live and self.halted and self._active is not None and self.waiting != "database":
             self.accounting.sample_if_due(self._active.progress, self._active.step.sample_every_s)
+        if state.flow.ramp_k_per_s:
+            ramp.advance(state, reading, dt, self._heating and not self.halted)
         self._refresh()
 
     def watch(self, partial: Reading, dt: float) -> None:
@@ -103,9 +110,8 @@ class Machine:
         active = self._active
         if not self.live or active is None or self.supervisor.near_limit:
             return 0.0
-        return min(
-            self.accounting.sampled_s + active.step.sample_every_s - self.state.elapsed_s, active.horizon_s()
-        )
+        next_sample_s = self.accounting.sampled_s + active.step.sample_every_s - self.state.elapsed_s
+        return min(next_sample_s, active.horizon_s(), ramp.horizon_s(self.state))
 
     def deadline_s(self) -> float:
         """The longest that the next poll may wait, even if that is less than the poll period."""
@@ -152,6 +158,7 @@ class Machine:
             if active.phase.record_s is not None:
                 progress.phase_s = 0.0
             progress.forget_history()
+        self.flow.interrupted()
         self._to_gate()
 
     def end_step(self, ended_by: str) -> None:
@@ -159,10 +166,11 @@ class Machine:
         state = self.state
         if self._active is not None:
             self.accounting.close(self._active.step, self._active.progress, ended_by)
-        if state.status != "aborted" and (
-            step := cursor.next_step(self.program, state, self.accounting.emit)
-        ):
-            self.accounting.open(step.kind, step.label, cursor.counters(self.program, state, step))
+        if state.status != "aborted" and (step := self.flow.next_step(self.accounting.reading)):
+            self.accounting.open(step.kind, step.label, self.flow.counters(step))
+            for name in values.assumed(step, state):
+                detail = f"no valid capacity check has given `{name}` yet, so the rated capacity is used"
+                self.accounting.emit("assumed", f"the {step.kind} at line {step.line}: {detail}")
         if state.invalid_checks >= MOST_INVALID_CHECKS:
             state.invalid_checks -= 1  # so that one more pauses it again
             detail = (
@@ -180,12 +188,14 @@ class Machine:
         self.program = self.accounting.program = program
         self.state.layout = program.fingerprint()
         self.supervisor.adopt(program)
+        self.flow = Flow(program, self.state, self.accounting.emit)
         before, after = self._active, self._active_phase()
         if before is None or after is None:
             return
         old, new = ((repr(each.step.phases), each.step.until, each.step.chamber) for each in (before, after))
         if old == new:
             before.step, before.program = after.step, program  # so a tone that has played for days plays on
+            self.flow.phase_began(before.drive is not None)
         else:
             self.interrupt("amended")
 
@@ -230,7 +240,8 @@ class Machine:
     def _gate(self, reading: Reading, may_start: bool) -> None:
         state, active = self.state, self._active
         if state.position < 0:
-            self.end_step("")
+            if self.supervisor.has_reading or not self.flow.starts_with_branch():
+                self.end_step("")
             return
         if not self.supervisor.gate_may_open(reading, active, may_start):
             return
@@ -238,12 +249,20 @@ class Machine:
             state.change("finish")
             self.accounting.emit("finished", f"{state.steps} steps")
             return
-        state.chamber_degc, self._heating = self.wanted.chamber_degc, True
-        progress = active.progress
+        if self._obstacle:
+            self.trip("value", self._obstacle)
+        else:
+            self._begin(active, reading)
+
+    def _begin(self, active: ActivePhase, reading: Reading) -> None:
+        """Pass the gate, for the first time or after an interruption."""
+        state, progress = self.state, active.progress
         if not progress.duration_s:
             progress.started = state.time
+            ramp.begin(state, active.step)
         elif verdict.temperature_changed(active.step, progress.interrupted_degc, reading.battery_degc):
             progress.flag("temperature_changed")
+        state.chamber_degc, self._heating = self.wanted.chamber_degc, True
         self.accounting.sample_end_of_hold(progress)
         if active.step.prompt:
             self.accounting.emit("operator", f"{active.step.prompt} (then give `resume`)")
@@ -260,7 +279,8 @@ class Machine:
             progress.next_phase()  # the program is lost, and to start it again would discharge once more
         while progress.phase < len(step.phases):
             active = self._active = ActivePhase(self.program, step, progress, self.capabilities)
-            end = active.ends.met(self.state, progress, reading, 0.0, 0.0)
+            self.flow.phase_began(active.drive is not None)
+            end = active.ends.met(self.state, reading, 0.0, 0.0)
             if end is None and active.discharges and self.violation is not None:
                 end = self.violation.cause, True
             if end is None:
@@ -275,6 +295,7 @@ class Machine:
             progress.next_phase()
         if not progress.duration_s:
             progress.flag("already_met")
+            self.flow.observe(reading, 0.0, 0.0)
         self.end_step(progress.ended_by or skipped_by)
 
     def _run(self, active: ActivePhase, reading: Reading, dt: float) -> None:
@@ -285,13 +306,26 @@ class Machine:
             self.accounting.sample_if_due(progress, step.sample_every_s - (dt if dt < 1 else 1) / 2)
         if active.recorder is not None and not self.supervisor.doubtful:
             active.recorder.add(progress.phase_s, reading)
-        end = active.ends.met(self.state, progress, self.supervisor.for_ends(reading), dt, active.on_s)
+        for_ends = self.supervisor.for_ends(reading)
+        self.flow.observe(for_ends, dt, active.on_s)
+        end: End | Violation | None = active.ends.met(self.state, for_ends, dt, active.on_s)
         if active.drive is not None:
             progress.tapered_a = self.supervisor.tapered_a(reading)
+            if active.shape is not None and active.is_clipped(reading, self.outputs):
+                progress.flag("clipped")
             end = end or self._end_of_drive(active, active.drive, reading)
-        if end is not None:
+        if end is None:
+            self._go_on(active, reading)
+        elif isinstance(end, Violation):
+            self.trip(end.cause, end.detail)
+        elif end is sequences.PLAY_AGAIN:
+            self._enter(reading)
+        else:
             self._end_phase(active, reading, *end)
-            return
+
+    def _go_on(self, active: ActivePhase, reading: Reading) -> None:
+        """Nothing has ended the phase. It may have lasted too long."""
+        step, progress = active.step, active.progress
         if not self.supervisor.doubtful:
             progress.loaded_v = reading.voltage_v
         if progress.duration_s >= step.overdue_s and "overdue" not in progress.flags:
@@ -304,36 +338,33 @@ class Machine:
             detail = f"the {step.kind} at line {step.line} has not ended in {step.timeout_s:g} s"
             self.trip("timeout", f"{detail}. Check the battery, or give the step a longer `timeout`")
 
-    def _end_of_drive(self, active: ActivePhase, drive: Drive, reading: Reading) -> End | None:
+    def _end_of_drive(self, active: ActivePhase, drive: Drive, reading: Reading) -> End | Violation | None:
         """What ends a drive besides the campaign's own conditions."""
         if drive.firmware is not None:
-            return self._follow_firmware(active, reading.firmware_phase)
+            return sequences.follow_firmware(active, reading.firmware_phase, self.violation, self.accounting)
         if self.violation is not None:
             return self.violation.cause, True
         if reading.cut_off and active.discharges:
+            # The load saw this voltage between two polls, and a loop that ends on it must hear of it.
+            self.flow.observe(reading._replace(voltage_v=drive.cutoff_v or reading.voltage_v), 0.0, 0.0)
             return "device_cutoff", True
         if isinstance(active.shape, Prbs):
-            return self._follow_sequence(active, active.shape, reading)
+            ceiling_v, zero_a = self.outputs.ceiling_v, self.supervisor.zero_a
+            return sequences.follow_sequence(active, active.shape, reading, ceiling_v, zero_a)
         return None
-
-    def _keep_capture(self, active: ActivePhase, reading: Reading, complete: bool) -> bool:
-        """Returns False if the current did not follow its shape, which trips the run."""
-        progress = active.progress
-        if not complete:
-            progress.flag("cut_short")
-        if capture := active.recorder.capture() if active.recorder else reading.capture:
-            if complete and (problem := shapes.shortfall(capture, active.drive, self.outputs.ceiling_v)):
-                self.trip("current", problem)
-                return False
-            last = progress.phase == len(active.step.phases) - 1
-            self.accounting.keep(progress, capture, complete and last)
-        return True
 
     def _end_phase(self, active: ActivePhase, reading: Reading, ended_by: str, whole: bool) -> None:
         progress = active.progress
         complete = not whole and ended_by in ("time", "sequence")
-        if active.phase.record_s is not None and not self._keep_capture(active, reading, complete):
+        if active.phase.record_s is not None and (
+            fault := sequences.keep_capture(
+                active, reading, complete, self.outputs.ceiling_v, self.accounting
+            )
+        ):
+            self.trip(fault.cause, fault.detail)
             return
+        if active.is_not_held(reading, self.outputs):
+            progress.flag("not_held")
         if complete and active.drive is not None and verdict.overran(active.phase, progress.phase_s):
             progress.flag("overran")
         self.accounting.settle(progress)
@@ -344,35 +375,12 @@ class Machine:
             progress.next_phase()
             self._enter(reading)
 
-    def _follow_sequence(self, active: ActivePhase, sequence: Prbs, reading: Reading) -> End | None:
-        progress, ceiling = active.progress, self.outputs.ceiling_v or math.inf
-        if reading.capture if active.in_hardware else progress.phase_s >= sequence.duration_s - 1e-6:
-            return "sequence", False
-        if reading.current_a > self.supervisor.zero_a and reading.voltage_v > ceiling * CEILING_OVERSHOOT:
-            progress.flag("ceiling")
-            if progress.gain <= LOWEST_GAIN:
-                return "ceiling", False
-            progress.gain /= 2
-            progress.phase_s = 0.0
-            self._enter(reading)
-        elif progress.phase_s > 1.2 * sequence.duration_s + CAPTURE_GRACE_S:
-            self.trip("capture", f"the DAQ has not finished the {sequence.clock_hz:g} Hz sequence in time")
-        return None
-
-    def _follow_firmware(self, active: ActivePhase, phase: str) -> End | None:
-        if self.violation is not None:
-            self.trip(self.violation.cause, self.violation.detail + ", and the cycler goes on discharging")
-        elif phase == "done":
-            return "firmware", True
-        elif phase and phase != active.progress.firmware_phase:
-            active.progress = self.accounting.split(active.step, active.progress, phase)
-        return None
-
     def _active_phase(self) -> ActivePhase | None:
         if self.state.step is None or self.misplaced:
             return None
         step = self.program.instructions[self.state.position]
         assert isinstance(step, Step)
+        step, self._obstacle = values.resolved(step, self.program, self.state, self._refusal)
         return ActivePhase(self.program, step, self.state.step, self.capabilities)
 
     def _to_gate(self) -> None:
@@ -380,14 +388,13 @@ class Machine:
         self._refresh()
 
     def _refresh(self) -> None:
-        active, now = self._active, self.outputs
+        active, now, setpoint_degc = self._active, self.outputs, ramp.setpoint_degc(self.state)
         if self.live and active is not None and active.drive is not None:
-            self.outputs = active.outputs(
-                now, self.accounting.reading, self.state.chamber_degc, self._activation
-            )
+            self.outputs = active.outputs(now, self.accounting.reading, setpoint_degc, self._activation)
             return
         self._heating = self._heating and (self.live or not self.halted)
-        chamber = self.state.chamber_degc if self._heating else None
+        chamber = setpoint_degc if self._heating else None
         if now.drive is not None or now.chamber_degc != chamber:
             self.outputs = Outputs(chamber_degc=chamber)
+        if now.drive is not None:
             self.supervisor.switched()

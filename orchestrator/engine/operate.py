@@ -107,13 +107,13 @@ def _require_place(machine: Machine) -> None:
 
 
 def amend(machine: Machine, program: Program) -> str:
-    """A finished run goes on from the step after its last one."""
+    """A finished run goes on with what the amendment adds."""
     state, finished = machine.state, machine.state.status == "finished"
     lifecycle.after(state.status, "amend")
     _require_place(machine)
     moved = relocate(machine.program, program, state)
     state.change("amend")
-    state.position, state.loops = moved.position, moved.loops
+    state.position, state.loops, state.flow = moved.position, moved.loops, moved.flow
     machine.adopt(program)
     if finished:
         machine.end_step("")

@@ -1,10 +1,11 @@
 """The engine's part in a varying current: playing it poll by poll, and a first look at its capture."""
 
+import math
 from bisect import bisect_right
 
 import numpy as np
 
-from orchestrator.model.excitation import Capture, Prbs, Shape, Tabulated
+from orchestrator.model.excitation import Capture, PowerTable, Prbs, Shape, Tabulated
 from orchestrator.model.program import Drive
 from orchestrator.model.signals import Reading
 
@@ -31,11 +32,10 @@ def next_edge_s(shape: Shape, time_s: float) -> float:
     """How long until the current next jumps, so that a poll can land there."""
     if isinstance(shape, Prbs):
         return (int(time_s * shape.clock_hz + 1e-6) + 1) / shape.clock_hz - time_s
-    if isinstance(shape, Tabulated) and (index := bisect_right(shape.times_s, time_s + 1e-6)) < len(
-        shape.times_s
-    ):
-        return shape.times_s[index] - time_s
-    return float("inf")
+    if not isinstance(shape, Tabulated | PowerTable):
+        return math.inf
+    index = bisect_right(shape.times_s, time_s + 1e-6)
+    return shape.times_s[index] - time_s if index < len(shape.times_s) else math.inf
 
 
 def shortfall(capture: Capture, drive: Drive | None, ceiling_v: float | None) -> str:
@@ -54,5 +54,5 @@ def resistance_ohm(capture: Capture) -> float:
     """Volts per ampere once a steady drift is allowed for. Rough, but quick enough for the loop."""
     terms = np.column_stack([capture.current_a, capture.time_s, np.ones(len(capture.time_s))])
     if len(terms) < 8 or not np.isfinite(terms).all() or not np.isfinite(capture.voltage_v).all():
-        return float("nan")
+        return math.nan
     return float(np.linalg.lstsq(terms, capture.voltage_v, rcond=None)[0][0])

@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from orchestrator.engine import lifecycle
+from orchestrator.engine.flow_memory import FlowMemory
 
 NO_TREND = (0.0, 0.0, math.nan, math.nan)
 
@@ -35,7 +36,7 @@ class Progress:
     phase_ah: float = 0.0
     gain: float = 1.0  # of a sequence, turned down because it passed the ceiling
     held_s: dict[str, float] = field(default_factory=dict)  # for how long each end condition has held
-    trend: list[float] = field(default_factory=lambda: list(NO_TREND))  # see `conditions`
+    trend: list[float] = field(default_factory=lambda: list(NO_TREND))  # of the voltage; see `gauges`
     firmware_phase: str = ""
     firmware_cycles: int = 0  # that the cycler has completed in this program
     reason: str = ""  # why its result is not valid
@@ -130,6 +131,7 @@ class State:
     unfilled_ah: float = 0.0  # taken out since a charge last ran to its end
     invalid_checks: int = 0  # capacity checks in a row that a fault has made invalid
     layout: str = ""  # the fingerprint of the program that `position` counts in
+    flow: FlowMemory = field(default_factory=FlowMemory)
 
     def change(self, change: lifecycle.Change) -> None:
         """Raises Failure if the run's status does not allow it."""
@@ -144,6 +146,7 @@ class State:
         state.loops = [Pass(**each) for each in stored["loops"]]
         state.step = stored["step"] and Progress(**stored["step"])
         state.guard = Guard(**stored["guard"])
+        state.flow = FlowMemory.from_json(stored.get("flow", {}))
         state.zeros = {name: Zero(**each) for name, each in stored.get("zeros", {}).items()}
         if (
             state.step and "exempt_ah" not in stored["step"]

@@ -1,4 +1,4 @@
-"""Currents that vary within a step, and the record of a battery's answer to them."""
+"""Currents that vary within a step, and the record of a battery's response to them."""
 
 import math
 from bisect import bisect_right
@@ -81,8 +81,19 @@ class Tabulated:
 
 
 @dataclass(frozen=True)
+class PowerTable:
+    """Each power holds from its time until the next. The first time is 0, and positive power charges."""
+
+    times_s: tuple[float, ...]
+    powers_w: tuple[float, ...]
+
+    def current(self, time_s: float, voltage_v: float) -> float:
+        return self.powers_w[bisect_right(self.times_s, time_s + 1e-6) - 1] / max(voltage_v, 1e-3)
+
+
+@dataclass(frozen=True)
 class Load:
-    """A discharge at constant power plus constant conductance; a step sets one of the two."""
+    """Draws a constant power or has a constant conductance. A negative power charges."""
 
     power_w: float = 0.0
     conductance_s: float = 0.0
@@ -91,8 +102,14 @@ class Load:
         return -self.power_w / max(voltage_v, 1e-3) - self.conductance_s * voltage_v
 
 
-Shape = Prbs | Tones | Tabulated | Load
-SHAPES: dict[str, type[Shape]] = {"prbs": Prbs, "tones": Tones, "table": Tabulated, "load": Load}
+Shape = Prbs | Tones | Tabulated | PowerTable | Load
+SHAPES: dict[str, type[Shape]] = {
+    "prbs": Prbs,
+    "tones": Tones,
+    "table": Tabulated,
+    "power_table": PowerTable,
+    "load": Load,
+}
 
 
 def shape_to_json(shape: Shape) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""What a campaign compiles to: a flat list of steps and loop marks, in SI units and °C.
+"""What a campaign compiles to: a flat list of steps, loop marks and branches, in SI units and °C.
 
 Charge is in Ah. Positive current charges the battery. A stored run keeps its place as an index into
 `Program.instructions` and `Step.phases`, so the same file must compile to the same layout in every release.
@@ -6,11 +6,11 @@ Charge is in Ah. Positive current charges the battery. A stored run keeps its pl
 
 import hashlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from orchestrator.model.excitation import Shape
+from orchestrator.model.excitation import Load, Shape
 
 Quantity = Literal[
     "time",  # s in this phase
@@ -23,10 +23,30 @@ Quantity = Literal[
     "chamber",  # °C
     "off_setpoint",  # K between the battery and the chamber's set-point
     "dv_dt",  # magnitude, V/s
+    "dt_dt",  # K/s by which the battery warms
+    "voltage_drop",  # V under its peak in this phase
     "soc",  # fraction of the capacity last measured (the rated one until then)
-    "capacity",  # Ah last measured; for loops
-    "resistance",  # as a multiple of its first measurement; for loops
+    "time_of_day",  # s after local midnight
+    # The rest are for loops and branches only.
+    "capacity",  # Ah last measured
+    "resistance",  # as a multiple of its first measurement
+    "elapsed",  # s
+    "throughput",  # Ah in plus Ah out
+    "every",  # s since the branch was last taken
+    "passes",  # times that the branch was reached since it was last taken
 ]
+_ONE_WAY = (
+    "time",
+    "charge",
+    "soc",
+    "voltage_drop",
+    "time_of_day",
+    "elapsed",
+    "throughput",
+    "every",
+    "passes",
+)
+CAPACITIES = ("first_capacity", "last_capacity")  # measured values; the rated one stands in until a check
 
 
 @dataclass(frozen=True)
@@ -38,11 +58,13 @@ class Condition:
     value: float
     held_s: float = 0.0
     sensor: str = ""
+    hold_off_s: float = 0.0  # readings count only this long after the source came on
+    of: str = ""  # in a loop or branch: the name of a measured value, by which `value` is multiplied
 
     @property
     def name(self) -> str:
         """How a step's `ended_by` spells it."""
-        if self.quantity in ("time", "charge", "soc"):
+        if self.quantity in _ONE_WAY:
             return self.quantity
         return f"{self.sensor or self.quantity}_{'above' if self.above else 'below'}"
 
@@ -69,6 +91,11 @@ class Drive:
     compensation_v_per_k: float = 0.0  # moves the ceiling, which holds as given at `reference_degc`
     reference_degc: float = 20.0
     firmware: Firmware | None = None  # then `cutoff_v` is its end voltage and `ceiling_v` its float voltage
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether it is a constant current, power or resistance."""
+        return self.shape is None or isinstance(self.shape, Load)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,12 +127,23 @@ class Step:
     measures_capacity: bool = False  # the Ah it discharges become the capacity last measured
     prompt: str = ""  # shown to the operator, whose `resume` ends the step
     counters: tuple[tuple[str, int], ...] = ()  # of the unrolled `for_each` loops around it
+    ramp_k_per_s: float = math.inf  # how fast the chamber's set-point moves to `chamber`
+    save: tuple[tuple[str, str], ...] = ()  # each name, and the result of this step to keep under it
+    # A step that uses measured values is compiled with estimates. `rebuild` compiles its phases and `until`
+    # again from the real values, or says why they cannot be used.
+    measured: tuple[str, ...] = ()
+    rebuild: "Callable[[Mapping[str, float], Limits], Step | str] | None" = field(default=None, repr=False)
 
     def ends(self) -> Iterator[Condition]:
         """Its own conditions, and those of each phase."""
         yield from self.until
         for phase in self.phases:
             yield from phase.until
+
+    @property
+    def discharges(self) -> bool:
+        """Whether it has a phase that draws charge, other than a recorded pulse or impedance test."""
+        return any(phase.drive and phase.drive.low_a < 0 and not phase.record_s for phase in self.phases)
 
     @property
     def charges(self) -> bool:
@@ -122,13 +160,29 @@ class Loop:
     times: int | None
     until: tuple[Condition, ...] = ()
 
+    def ends(self) -> Iterator[Condition]:
+        return iter(self.until)
+
 
 @dataclass(frozen=True)
 class EndLoop:
     start: int  # index of its Loop
 
 
-Instruction = Step | Loop | EndLoop
+@dataclass(frozen=True)
+class Branch:
+    """Goes on if any condition holds, and otherwise skips ahead. With no conditions it always skips."""
+
+    line: int
+    when: tuple[Condition, ...]
+    skip_to: int  # index of the last instruction that is skipped
+    first_copy: int = -1  # index of the first Branch compiled from the same text; the copies share `every`
+
+    def ends(self) -> Iterator[Condition]:
+        return iter(self.when)
+
+
+Instruction = Step | Loop | EndLoop | Branch
 
 
 @dataclass(frozen=True)

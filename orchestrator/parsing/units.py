@@ -7,11 +7,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated
 
-from pydantic import BeforeValidator, ValidationInfo, WithJsonSchema
+from pydantic import BeforeValidator, WithJsonSchema
 
 _PREFIXES = {"n": 1e-9, "u": 1e-6, "m": 1e-3, "k": 1e3, "micro": 1e-6, "milli": 1e-3, "kilo": 1e3}
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d+|[ ']\d{3}(?!\d))*\.?|[.,]\d+)(?:[eE][-+]?\d+)?"
 _QUANTITY = re.compile(rf"({_NUMBER}) ?(.*)")
+C_RATE = re.compile(rf"({_NUMBER})? ?(?:cr|ca|c)(?: ?/ ?({_NUMBER}))?", re.IGNORECASE)
 _LONGEST = 80
 
 
@@ -55,7 +56,7 @@ class Dimension:
         key = self._key(unit, text)
         if self is TEMPERATURE:
             value += _ZERO_DEGC.get(key, 0.0)
-        # Twelve digits drop the binary dust of scaling, so that 9990 mV is exactly 9.99 V.
+        # Twelve digits drop the rounding error of scaling, so that 9990 mV is exactly 9.99 V.
         value = float(f"{value * self.units[key]:.12g}")
         if abs(value) > 1e12 or 0 < abs(value) < 1e-15:
             raise ValueError(f"`{text}` is out of all range; check its exponent")
@@ -102,6 +103,7 @@ CAPACITANCE = Dimension("a capacitance", "100 F", _prefixed("f farad farads"))
 FRACTION = Dimension("a percentage", "85 %", _spelt("% percent", 0.01))
 COMPENSATION = Dimension("a voltage per degree", "-18 mV/degC", _per(_V, _K))
 DRIFT = Dimension("a voltage per time", "1 mV/min", _per(_V, _S))
+WARMING_RATE = Dimension("a temperature change per time", "1 K/min", _per(_K, _S))
 CURRENT_GAIN = Dimension("a current per volt", "1 A/V", _per(_A, _V))
 VOLTAGE_GAIN = Dimension("a voltage per volt", "2 V/V", _per(_V, _V))
 _PLAIN = (VOLTAGE, CURRENT, TIME, TEMPERATURE, FREQUENCY, CHARGE, POWER, RESISTANCE, CAPACITANCE, FRACTION)
@@ -148,7 +150,7 @@ def number(digits: str) -> float:
 def current(written: object, capacity_ah: float) -> float:
     """Amperes, from amperes or from a C-rate: `1C`, `0.05 C`, `C/20`, `cr/20`, `2C/3`."""
     text = _tidy(written)
-    rate = re.fullmatch(rf"({_NUMBER})? ?(?:cr|ca|c)(?: ?/ ?({_NUMBER}))?", text, re.IGNORECASE)
+    rate = C_RATE.fullmatch(text)
     if not rate:
         if hours := re.fullmatch(r"[cC] ?(\d+)", text):
             raise ValueError(f"`{text}` is ambiguous; write `C/{hours[1]}` or `{hours[1]}C`")
@@ -159,23 +161,24 @@ def current(written: object, capacity_ah: float) -> float:
     return CURRENT.parse(f"{capacity_ah * times / over:.12g} A")
 
 
-def _current(written: object, info: ValidationInfo) -> float:
-    assert info.context
-    return current(written, info.context["capacity_ah"])
-
-
-def _charge(written: object, info: ValidationInfo) -> float:
-    assert info.context
+def charge(written: object, capacity_ah: float) -> float:
+    """Ampere-hours, from those or from a percentage of the capacity."""
     if _tidy(written).endswith("%"):
-        return FRACTION.parse(written) * float(info.context["capacity_ah"])
+        return FRACTION.parse(written) * capacity_ah
     return CHARGE.parse(written)
 
 
-def _schema(dimension: Dimension, more: str = "") -> WithJsonSchema:
+def time_of_day(written: object) -> float:
+    """Seconds after midnight, from `08:00` or `17:30:15`."""
+    found = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", _tidy(written))
+    if not found:
+        raise ValueError(f"expected a time of day from `00:00` to `23:59`, not {shown(written)}")
+    return 3600.0 * int(found[1]) + 60 * int(found[2]) + int(found[3] or 0)
+
+
+def _schema(dimension: Dimension) -> WithJsonSchema:
     kind = ["string", "number"] if dimension is FRACTION else "string"
-    return WithJsonSchema(
-        {"type": kind, "description": f"{dimension.name}, such as {dimension.example}{more}"}
-    )
+    return WithJsonSchema({"type": kind, "description": f"{dimension.name}, such as {dimension.example}"})
 
 
 Volts = Annotated[float, BeforeValidator(VOLTAGE.parse), _schema(VOLTAGE)]
@@ -191,9 +194,6 @@ Farads = Annotated[float, BeforeValidator(CAPACITANCE.parse), _schema(CAPACITANC
 Fraction = Annotated[float, BeforeValidator(FRACTION.parse), _schema(FRACTION)]
 VoltsPerKelvin = Annotated[float, BeforeValidator(COMPENSATION.parse), _schema(COMPENSATION)]
 VoltsPerSecond = Annotated[float, BeforeValidator(DRIFT.parse), _schema(DRIFT)]
+KelvinsPerSecond = Annotated[float, BeforeValidator(WARMING_RATE.parse), _schema(WARMING_RATE)]
 AmpsPerVolt = Annotated[float, BeforeValidator(CURRENT_GAIN.parse), _schema(CURRENT_GAIN)]
 VoltsPerVolt = Annotated[float, BeforeValidator(VOLTAGE_GAIN.parse), _schema(VOLTAGE_GAIN)]
-
-# These two may be written relative to the battery, so they need `capacity_ah` in the validation context.
-AmpsOrRate = Annotated[float, BeforeValidator(_current), _schema(CURRENT, " or C/20")]
-AmpHoursOrShare = Annotated[float, BeforeValidator(_charge), _schema(CHARGE, " or 80 %")]
