@@ -1,25 +1,25 @@
 """Reads a run's samples: one reading, one step's, or all of them in blocks of bounded size."""
 
 import json
-import struct
+import sqlite3
 from collections.abc import Iterator, Sequence
-from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 from sqlalchemy import Connection, Row, Select, bindparam, select, text
 
+from orchestrator.errors import Failure
 from orchestrator.model.excitation import Floats
 from orchestrator.model.signals import Sensor
+from orchestrator.results.queries.sqlite_blocks import BLOCK_ROWS, NULL, OPTIONAL, REQUIRED, BlockReader
 from orchestrator.store.runs import Run
 from orchestrator.store.tables import samples, sensors
 
 Sample = Row[*tuple[Any, ...]]
 
-COLUMNS = ("time", "elapsed_s", "step", "voltage_v", "current_a", "battery_degc", "chamber_degc")
+COLUMNS = (*REQUIRED, *OPTIONAL)
 TIME, ELAPSED, STEP, VOLTAGE, CURRENT, BATTERY, CHAMBER = range(len(COLUMNS))
-BLOCK_ROWS = 4000
 
 # Samples have no index by step, which would double their size, but are in step order. So this bisects.
 _FIRST_SAMPLE = text("""
@@ -36,13 +36,6 @@ _SAMPLE = select(samples).where(samples.c.run == bindparam("run"), samples.c.num
 _IN_BLOCK = "FROM samples WHERE run = :run AND number >= :first AND number < :after"
 _BLOCK = text(f"SELECT {', '.join(COLUMNS)} {_IN_BLOCK} ORDER BY number")
 _SENSOR_BLOCK = text(f"SELECT coalesce(sensors, '{{}}') {_IN_BLOCK} ORDER BY number")
-
-_ROW = struct.Struct(f"{len(COLUMNS)}d")
-_NULL = -(2**62)  # stands for NULL, which `struct` cannot pack
-_PACKED = [f"ifnull({name}, {_NULL})" if samples.c[name].nullable else name for name in COLUMNS]
-_PACK_BLOCK = text(
-    f"SELECT count(pack_sample((number - :first) * {_ROW.size}, {', '.join(_PACKED)})) {_IN_BLOCK}"
-)
 
 
 def _first_sample(connection: Connection, run_id: int, step: int) -> int:
@@ -84,32 +77,39 @@ def read_blocks(
 ) -> Iterator[Floats]:
     """Arrays whose columns are COLUMNS and then the named sensors. A missing value is NaN."""
     numbers = _numbers(connection, run, step)
-    read = _packed_block if connection.engine.name == "sqlite" else _fetched_block
-    for first in numbers[::BLOCK_ROWS]:
-        bounds = {"run": run.id, "first": first, "after": min(first + BLOCK_ROWS, numbers.stop)}
-        block = read(connection, bounds)
+    firsts = range(numbers.start, numbers.stop, BLOCK_ROWS)
+    read = _packed_blocks if connection.engine.name == "sqlite" else _fetched_blocks
+    for first, block in zip(firsts, read(connection, run.id, firsts), strict=True):
         if sensor_names:
-            block = np.hstack([block, _sensor_block(connection, bounds, sensor_names)])
+            block = np.hstack(
+                [block, _sensor_block(connection, _bounds(run.id, first, firsts), sensor_names)]
+            )
         if len(block):
             yield block
 
 
-def _fetched_block(connection: Connection, bounds: dict[str, int]) -> Floats:
-    values = chain.from_iterable(connection.execute(_BLOCK, bounds).all())
-    return np.fromiter(values, float).reshape(-1, len(COLUMNS))
+def _bounds(run_id: int, first: int, firsts: range) -> dict[str, int]:
+    return {"run": run_id, "first": first, "after": min(first + firsts.step, firsts.stop)}
 
 
-def _packed_block(connection: Connection, bounds: dict[str, int]) -> Floats:
-    """SQLite writes each row straight into an array, which takes half the time of fetching it."""
-    if (buffer := connection.info.get("sample_buffer")) is None:
-        buffer = connection.info["sample_buffer"] = np.empty((BLOCK_ROWS, len(COLUMNS)))
+def _fetched_blocks(connection: Connection, run_id: int, firsts: range) -> Iterator[Floats]:
+    for first in firsts:
+        rows = connection.execute(_BLOCK, _bounds(run_id, first, firsts)).all()
+        yield np.fromiter(chain.from_iterable(rows), float).reshape(-1, len(COLUMNS))
+
+
+def _packed_blocks(connection: Connection, run_id: int, firsts: range) -> Iterator[Floats]:
+    if "block_reader" not in connection.info:
         driver: Any = connection.connection.driver_connection
-        driver.create_function("pack_sample", 1 + len(COLUMNS), partial(_ROW.pack_into, buffer.data))
-    buffer[:, STEP] = np.nan
-    connection.execute(_PACK_BLOCK, bounds).one()
-    block: Floats = buffer[~np.isnan(buffer[:, STEP])]
-    block[block == _NULL] = np.nan
-    return block
+        connection.info["block_reader"] = BlockReader(driver)
+    try:
+        for packed in connection.info["block_reader"].blocks(connection.engine.url.database, run_id, firsts):
+            block = np.frombuffer(packed).reshape(-1, len(COLUMNS))
+            block = block.compress(~np.isnan(block[:, STEP]), axis=0)
+            block[block == NULL] = np.nan
+            yield block
+    except sqlite3.Error as error:
+        raise Failure(f"{connection.engine.url.database}: cannot read the database: {error}") from None
 
 
 def _sensor_block(connection: Connection, bounds: dict[str, int], names: Sequence[str]) -> Floats:

@@ -1,5 +1,6 @@
 import csv
 import io
+import shutil
 import time
 import tracemalloc
 from datetime import datetime
@@ -200,10 +201,14 @@ def test_a_block_is_spelled_as_its_rows_would_be():
     assert written[0].getvalue() == written[1].getvalue()
 
 
-def test_blocks_join_up(export, monkeypatch):
+@pytest.mark.parametrize("helper", ["works", "fails"])
+def test_blocks_join_up(export, monkeypatch, helper):
     names = ("out.csv", "out.bdf.csv", "out.tvi")
     whole = [export("samples", name).read_text() for name in names]
     monkeypatch.setattr("orchestrator.results.queries.samples.BLOCK_ROWS", 2)
+    monkeypatch.setattr("orchestrator.results.queries.sqlite_blocks.BLOCKS_FOR_A_HELPER", 5)
+    if helper == "fails":
+        monkeypatch.setattr("sys.executable", shutil.which("false"))
     assert [export("samples", name).read_text() for name in names] == whole
 
 
