@@ -73,15 +73,11 @@ class VisaSource(VisaInstrument):
         self.current_noise_a = profile.current_noise
         idle = {name for command in self._measuring["idle"] for name in command.gives}
         self.measures = frozenset(k for k, x in (("voltage_v", "volts"), ("current_a", "amps")) if x in idle)
-        settings = self.select(profile.levels + profile.start)
+        self._settings = [each for each in self.select(profile.levels + profile.start) if each.ask]
         if commands := profile.watchdog:
-            self.watchdog = VisaWatchdog(self, commands, commands.timeout_s(options.watchdog))
-            self.backstop = (
-                f"its watchdog switches it off {self.watchdog.timeout_s:g} s after the PC goes silent"
-            )
-            self._wiring = {**self._wiring, **self.watchdog.numbers}
-            settings += self.watchdog.settings
-        self._settings = [each for each in settings if each.ask]
+            seconds = commands.timeout_s(options.watchdog)
+            self.watchdog = VisaWatchdog(self, commands, seconds)
+            self.backstop = f"its watchdog switches it off {seconds:g} s after the PC goes silent"
 
     def refusal(self, drive: Drive, highest_v: float) -> str:
         volts = max(highest_v, drive.ceiling_v or 0.0)
@@ -251,7 +247,7 @@ class VisaSource(VisaInstrument):
             if self._profile.cut_off:
                 self._go_idle()  # its protection has latched, but the output may still be programmed on
             return ""
-        if doubt:
+        if doubt := doubt or (self.watchdog.how_disarmed() if self.watchdog else ""):
             return doubt
         now.polls += 1
         self._judge.saw(volts)

@@ -24,6 +24,7 @@ EA_ARM = """
     POW:STAG:AFT:REM? -> OFF
     SYST:COMM:MON:ACT ON
 """
+EA_DRIVING = "OUTP? -> ON \n STAT:QUES:COND? -> 3072 \n POW:STAG:AFT:REM? -> OFF \n SYST:COMM:MON:TIM? -> 10"
 EA_ON = f"""
     SYST:COMM:MON:ACT? -> ON
     {CLEAN}
@@ -51,10 +52,17 @@ def ea(wired):
 def test_ea_is_armed_with_only_what_differs_and_then_sinks(ea):
     supply, peer = ea
     poll = "MEAS:VOLT? -> 12.41V \n MEAS:CURR? -> -20.0A"
-    with peer.expects(EA_REMOTE, poll, EA_REMOTE, "OUTP? -> ON \n STAT:QUES:COND? -> 3072 \n CURR? -> 0.0A"):
+    with peer.expects(EA_REMOTE, poll, EA_REMOTE, EA_DRIVING, "SYST:COMM:MON:ACT? -> ON \n CURR? -> 0.0A"):
         supply.watchdog.feed()
         assert supply.read() == DeviceReading(12.41, -20.0)
     assert supply.backstop == "its watchdog switches it off 10 s after the PC goes silent"
+
+
+def test_ea_is_made_idle_as_soon_as_its_watchdog_is_disarmed(ea):
+    supply, peer = ea
+    poll = EA_REMOTE, EA_RESTING, EA_REMOTE, EA_DRIVING
+    with peer.expects(*poll, "SYST:COMM:MON:ACT? -> OFF \n" * 2, EA_IDLE, EA_RESTING):
+        assert "its watchdog is not armed" in supply.read().drifted
 
 
 def test_ea_stays_off_if_its_watchdog_does_not_read_back(wired):
