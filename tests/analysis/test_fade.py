@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from orchestrator.analysis.fade import forecast
+from orchestrator.analysis.fade import forecast, without_part_cycles
+from tests.analysis.calibrate_fade import CALIBRATED, population, trials
 
 N = np.arange(1.0, 301)
 
@@ -16,7 +17,7 @@ def test_a_power_law_is_forecast_from_its_first_60_percent(exponent):
     result = forecast(N[:120], noisy(1 - 0.2 * (N[:120] / 200) ** exponent), 0.8)
     assert not result.observed
     assert result.end_of_life_cycle == approx(200, rel=0.08)
-    assert 140 < result.interval[0] <= 200 <= result.interval[1] < 400
+    assert 120 < result.interval[0] <= 200 <= result.interval[1] < 400
 
 
 @pytest.mark.slow
@@ -81,23 +82,39 @@ def test_steady_fade_has_no_knee(exponent):
     assert forecast(N, noisy(1 - 0.3 * (N / 300) ** exponent), 0.8).knee_cycle is None
 
 
-def trials(shared):
-    """Forecasts from the first 60 % of each real series, for limits a quarter, a half and three quarters
-    of the way from the lowest capacity seen by then to the last one."""
-    for path in sorted((shared / "data/fade").glob("*.csv")):
-        table = np.loadtxt(path, delimiter=",", skiprows=1)
-        cycle, capacity = table[table[:, 1] > 0].T
-        seen = cycle <= 0.6 * cycle[-1]
-        for limit in np.linspace(capacity[seen].min(), capacity[-1], 5)[1:4]:
-            if capacity[-1] < limit:
-                truth = cycle[(capacity < limit).argmax()]
-                yield path.stem, limit, truth, forecast(cycle[seen], capacity[seen], limit)
+def test_the_interval_allows_for_a_knee_that_has_not_begun():
+    capacities = 1 - 0.0003 * N - 2e-5 * (N - 110).clip(0) ** 2
+    result = forecast(N[:100], noisy(capacities[:100]), 0.8)
+    assert result.interval[0] <= N[(capacities < 0.8).argmax()] < result.end_of_life_cycle / 2
+    assert next(point.cycle for point in result.curve if point.low_ah < 0.8) == approx(
+        result.interval[0], rel=0.03
+    )
 
 
-def test_real_series_are_forecast_as_documented(shared):
-    results = [(truth, result) for _, _, truth, result in trials(shared)]
-    held = sum(r.interval[0] <= truth <= (r.interval[1] or np.inf) for truth, r in results)
-    assert held == len(results) == 12
-    ours = np.mean([abs(r.end_of_life_cycle / truth - 1) for truth, r in results])
-    line = np.mean([abs(r.straight_line_cycle / truth - 1) for truth, r in results])
-    assert (ours, line) == approx((0.056, 0.194), abs=0.005)
+def test_a_limit_far_beyond_the_cycles_seen_is_too_early_to_tell():
+    result = forecast(N[:20], 1 - 0.0005 * N[:20], 0.8)
+    assert (result.end_of_life_cycle, result.interval, result.too_early) == (None, None, True)
+    assert "too early" in result.verdict
+
+
+@pytest.mark.parametrize(
+    ("capacities", "left_out"),
+    [
+        ([0.3, 1, 0.99, 0.98, 0.97, 0.6], [0, 5]),
+        ([0.95, 0.97, 0.99, 1, 0.99, 0.98], []),  # a battery that gains capacity at first
+        ([1, 0.99, 0.97, 0.93, 0.85, 0.65], []),  # one that fails
+        ([1, 0.5], []),
+    ],
+)
+def test_part_cycles_at_either_end_are_left_out(capacities, left_out):
+    assert np.flatnonzero(np.isnan(without_part_cycles(np.array(capacities)))).tolist() == left_out
+
+
+@pytest.mark.slow
+def test_the_interval_holds_for_real_cells(shared):
+    """A sample of those that the constants were fitted to. calibrate_fade.py does the validation."""
+    told = [trial for trial in trials(list(population(shared))[::11]) if trial.left]
+    assert len(told) > 36
+    assert np.mean([not any(trial.misses(CALIBRATED)) for trial in told]) >= 0.85
+    widths = [late / early for early, late in (each.interval(CALIBRATED) for each in told if each.cut == 0.7)]
+    assert np.median(widths) < 2.5

@@ -113,3 +113,25 @@ def test_a_control_byte_in_a_number_drops_its_row_and_a_binary_file_is_refused(t
     (tmp_path / "log.csv").write_bytes((FILES / "one-cycle.xlsx").read_bytes())
     with pytest.raises(BadInput, match="not a text file"):
         plain("capacity", tmp_path / "log.csv")
+
+
+@pytest.mark.parametrize(
+    ("name", "limit_ah", "ignored"),
+    [
+        ("fade-steady.csv", 3.99, []),
+        ("fade-unfinished-last.csv", 3.99, [31]),
+        ("fade-opening-part.csv", 3.986, [1]),
+        ("fade-repeated-cycle.csv", 3.99, []),
+    ],
+)
+def test_forecasts(name, limit_ah, ignored):
+    found = analyze("fade", FILES / name)
+    assert found["end_of_life_ah"] == approx(limit_ah, abs=0.003)
+    assert (found["end_of_life_cycle"], found["observed"]) == (approx(100, abs=3), False)
+    assert found["ignored_cycles"] == ignored
+    assert any("cycle 17" in note for note in found["source"]["notes"]) == ("repeated" in name)
+
+
+def test_a_log_that_opens_with_a_part_discharge():
+    found = analyze("fade", FILES / "fade-opening-part-log.csv")
+    assert (found["end_of_life_ah"], found["ignored_cycles"]) == (approx(1.6), [1])

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from orchestrator.analysis.fade import forecast, sound
+from orchestrator.analysis.fade import finished, forecast, without_part_cycles
 from orchestrator.errors import BadInput
 from orchestrator.importers.capacities import read_capacities
 from orchestrator.importers.columns import conversion
@@ -16,9 +16,10 @@ from orchestrator.importers.source import Hints
 
 def fade(path: Path, hints: Hints, limit: str) -> Answer:
     cycles, capacities, source = read_capacities(path, hints)
-    if not sound(capacities).any():
+    capacities = without_part_cycles(capacities)
+    if not finished(capacities).any():
         raise source.refusal("no capacity is above zero")
-    first = float(capacities[sound(capacities)][0])
+    first = float(capacities[finished(capacities)][0])
     limit_ah = _limit_ah(limit, first)
     if limit_ah >= np.nanmax(capacities):
         raise source.refusal(
@@ -27,7 +28,8 @@ def fade(path: Path, hints: Hints, limit: str) -> Answer:
     result = forecast(cycles, capacities, limit_ah)
     if result.ignored_cycles:
         shown = ", ".join(map(str, result.ignored_cycles[:20])) + ", ..." * (len(result.ignored_cycles) > 20)
-        source.notes.append(f"Left out as unfinished tests (zero, or a lone deep dip): cycles {shown}.")
+        plural = "s" * (len(result.ignored_cycles) > 1)
+        source.notes.append(f"Left out as part cycles or unfinished tests: cycle{plural} {shown}.")
     lines = [
         result.verdict,
         f"Limit: {limit_ah:.5g} Ah, {100 * limit_ah / first:.3g} % of the first capacity ({first:.5g} Ah).",
