@@ -130,9 +130,6 @@ def half_cycles(log: Log, rest_a: float | None = None) -> list[HalfCycle]:
     ]
 
 
-legs = half_cycles
-
-
 def _run_starts(direction: Directions) -> NDArray[np.intp]:
     return np.append(0, np.flatnonzero(direction[1:] != direction[:-1]) + 1)
 
