@@ -16,7 +16,15 @@ from tests.experiments.outcome import Outcome, quick_only
 from tests.support import ROOT, cli, rehearsed, rows
 
 MONTH_S = 730 * 3600
-SLOW = ("aging", "quickstart", "self-discharge", "multitone", "identification")
+SLOW = (
+    "aging",
+    "quickstart",
+    "self-discharge",
+    "multitone",
+    "identification",
+    "calendar-aging",
+    "adaptive-cycle-life",
+)
 
 
 @pytest.fixture(scope="module")
@@ -26,6 +34,7 @@ def rehearsal(tmp_path_factory):
         db = tmp_path_factory.mktemp(name) / "run.db"
         run = Outcome(rehearsed(ROOT / "schedules" / f"{name}.yaml", db, (), SHORT[name] | parameters))
         assert (run.run.status, run.events("trip", "gap", "drift")) == ("finished", [])
+        assert rows(run.engine, "SELECT step, reason FROM steps WHERE NOT valid") == []
         return run
 
     return of
@@ -181,3 +190,66 @@ def test_the_exported_discharge_identifies_a_model(rehearsal, tmp_path):
     assert found["relative_error"] < 0.006
     [(rested_v,)] = rows(run.engine, "SELECT min(voltage_v) FROM samples WHERE step = 2")
     assert 6 * found["parameters"]["em0_v"] == pytest.approx(rested_v, rel=0.02)
+
+
+def labelled(run, word):
+    return [each for each in run.steps if each.label.partition(" ")[0] == word]
+
+
+def test_hppc_pulses_last_ten_seconds_and_are_sampled_ten_times_a_second(rehearsal):
+    run = rehearsal("hppc")
+    pulses = labelled(run, "hppc_discharge") + labelled(run, "hppc_charge")
+    assert [each.duration_s for each in pulses] == pytest.approx([10] * 6)
+    for each in pulses:
+        [(samples,)] = rows(run.engine, "SELECT count(*) FROM samples WHERE step = :step", step=each.step)
+        assert samples == pytest.approx(100, abs=2)
+
+
+def test_gitt_stops_with_the_pulse_that_empties_the_cell_and_the_one_that_fills_it(rehearsal):
+    ends = [each.ended_by for each in labelled(rehearsal("gitt"), "gitt_pulse")]
+    assert ends == ["time"] * 7 + ["voltage_below"] + ["time"] * 7 + ["voltage_above"]
+
+
+def test_the_two_pseudo_ocv_curves_span_the_same_charge(rehearsal):
+    run = rehearsal("pseudo-ocv")
+    [down], [up] = labelled(run, "ocv_discharge"), labelled(run, "ocv_charge")
+    assert (down.discharge_ah, up.charge_ah) == pytest.approx((2.4, 2.4), rel=0.015)
+
+
+def checked_cycles(run):
+    return [each.counters.get("cycle") for each in run.steps if each.kind == "capacity_check"]
+
+
+def test_cycle_life_measures_at_its_interval_and_stops_at_the_end_of_life(rehearsal):
+    assert checked_cycles(rehearsal("cycle-life")) == [1, 3, None]
+    assert checked_cycles(rehearsal("cycle-life", cycles="99", end_of_life="99.99 %")) == [1, 3, None]
+
+
+@pytest.mark.slow
+def test_the_adaptive_schedule_measures_more_often_once_the_capacity_has_moved(rehearsal):
+    assert checked_cycles(rehearsal("adaptive-cycle-life")) == [1, 5, 6, 8, None]
+    assert checked_cycles(rehearsal("adaptive-cycle-life", capacity_moved="50 %")) == [1, 5, None]
+
+
+@pytest.mark.slow
+def test_calendar_aging_stores_warm_and_measures_at_25_degrees(rehearsal):
+    run = rehearsal("calendar-aging")
+    checks = [each for each in run.steps if each.kind == "capacity_check"]
+    assert checks[0].discharge_ah > checks[1].discharge_ah > checks[2].discharge_ah
+    for step, degc in [(labelled(run, "storage")[0], 45), *((each, 25) for each in checks)]:
+        query = "SELECT avg(chamber_degc) FROM samples WHERE step = :step"
+        assert rows(run.engine, query, step=step.step)[0][0] == pytest.approx(degc, abs=1)
+
+
+def test_each_lap_of_the_drive_cycle_draws_the_same_energy_until_the_cell_is_empty(rehearsal):
+    *laps, last = labelled(rehearsal("drive-cycle"), "drive")
+    times_s, watts = np.loadtxt(ROOT / "schedules" / "drive-cycle.csv", delimiter=",", skiprows=1).T
+    lap_wh = np.diff(times_s) @ watts[:-1] / 3600
+    assert [each.discharge_wh - each.charge_wh for each in laps] == pytest.approx([lap_wh] * 4, rel=0.01)
+    assert last.ended_by == "voltage_below"
+
+
+def test_the_endurance_test_recharges_by_its_charge_factor(rehearsal):
+    run = rehearsal("lead-acid-endurance")
+    cycles = zip(labelled(run, "endurance"), labelled(run, "recharge"), strict=True)
+    assert [up.charge_ah / down.discharge_ah for down, up in cycles] == pytest.approx([1.08] * 2, abs=0.001)
