@@ -13,8 +13,8 @@ from orchestrator.store.writer import Batch, Write, Writer
 
 log = logging.getLogger(__name__)
 
-BUFFER_ROWS = 20_000  # that may wait for the database before the channel pauses: two days at one each 10 s
-PATIENCE_S = 10.0  # that a gate waits for the database with the chamber still on
+BUFFER_ROWS = 20_000  # the channel pauses when this many wait for the database: two days at one each 10 s
+PATIENCE_S = 10.0  # a step waits this long for the database before the chamber is switched off too
 CHECKPOINT_S = 5.0  # the state is stored this often even with no sample due
 VIRTUAL_BATCH_S, VIRTUAL_BATCH_ROWS = 0.3, 6000  # whichever comes first
 VIEW_S = 0.5
@@ -37,7 +37,7 @@ class CommitPolicy:
         self._poll_s, self._retries = poll_s, retries
         self._run, self._machine, self._writer, self._last_read = run, machine, writer, last_read
         self.simulated: bool = run.simulated
-        self._twin = twin  # only in virtual time, where waiting for the database costs the battery nothing
+        self._twin = twin  # given only in virtual time, where the loop may wait for the database
         self._batch_s = VIRTUAL_BATCH_S if twin else 0.0
         self._committed = self._viewed = -math.inf
         self._stuck_since = math.inf

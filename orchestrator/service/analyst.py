@@ -1,4 +1,4 @@
-"""Analyses a run's captures while it goes on. What is left at the end is the caller's to analyse."""
+"""Analyses a run's captures while it goes on. The caller must analyse any that are left at the end."""
 
 import subprocess
 import sys
@@ -21,7 +21,7 @@ def in_a_thread(engine: Engine, run: int) -> AbstractContextManager[None]:
 
 @contextmanager
 def in_a_process(engine: Engine, run: int) -> Iterator[None]:
-    """For a loop that never waits, and so needs the interpreter to itself."""
+    """For a rehearsal. Its loop never sleeps, so a thread would compete with it for the interpreter."""
     processes: list[subprocess.Popen[bytes]] = []
 
     def start_once_needed() -> None:
@@ -44,4 +44,4 @@ def in_a_process(engine: Engine, run: int) -> Iterator[None]:
 
 if __name__ == "__main__":
     with in_a_thread(open_database(), int(sys.argv[1])):
-        sys.stdin.read()  # which ends with the parent, however that dies
+        sys.stdin.read()  # returns when the parent process ends, even if it is killed

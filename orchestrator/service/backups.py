@@ -5,11 +5,9 @@ import time
 from datetime import UTC, datetime
 from pathlib import Path
 
-from sqlalchemy import URL, Engine
+from sqlalchemy import Engine
 
-from orchestrator.errors import Failure
 from orchestrator.store.backup import back_up, origin_of
-from orchestrator.store.database import describe, is_blank
 from orchestrator.store.integrity import origin
 
 STAMP = "%Y%m%dT%H%M%SZ"
@@ -60,17 +58,3 @@ class BackupFolder:
 
     def _name_now(self) -> str:
         return f"{self._station}-{time.strftime(STAMP, time.gmtime(time.time()))}.db"
-
-
-def refuse_a_lost_database(url: URL, backups: BackupFolder | None) -> None:
-    """Raises Failure if the database is missing or empty, and there are signs that there once was one."""
-    files, log = backups.files() if backups else [], Path(f"{url.database}-wal")
-    left_behind = url.get_backend_name() == "sqlite" and log.is_file() and log.stat().st_size > 0
-    if not (files or left_behind) or not is_blank(url):
-        return
-    sign = "this station has backups" if files else f"{log.name} shows that one was in use"
-    raise Failure(
-        f"{describe(url)}: the database is missing or empty, but {sign}. Nothing was switched on. "
-        f"Put the database back, or give `orchestrator db restore {files[-1] if files else 'BACKUP'}`. "
-        "To begin with an empty one, give `orchestrator db upgrade`"
-    )

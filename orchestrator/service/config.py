@@ -4,7 +4,9 @@ import os
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from hashlib import sha256
 from pathlib import Path
+from tempfile import gettempdir
 from typing import TYPE_CHECKING, Annotated, Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
@@ -121,6 +123,14 @@ class Config:
 
     def path(self, written: str) -> Path:
         return _beside(self.file, written)
+
+    def state_file(self, name: str, in_memory: bool = False) -> Path:
+        """A small file that outlives the process. One `in_memory` can be written even if the disk is full."""
+        systemd = ["RUNTIME_DIRECTORY"] * in_memory + ["STATE_DIRECTORY"]
+        folders = [*map(os.environ.get, systemd), self.file.parent]
+        folder = next((each for each in folders if each and os.access(each, os.W_OK)), gettempdir())
+        daemon = sha256(os.fsencode(self.file.resolve())).hexdigest()[:12]
+        return Path(folder, f".orchestrator-{daemon}-{name}")
 
     def broker(self) -> "Broker | None":
         from orchestrator.monitoring.mqtt import Broker  # slow, and the operators' commands do without

@@ -27,8 +27,9 @@ from orchestrator.rig.rig import Rig
 from orchestrator.service import systemd
 from orchestrator.service.backups import BackupFolder
 from orchestrator.service.calendar import Calendar
-from orchestrator.service.channel import Channel
+from orchestrator.service.channel import OVER, Channel
 from orchestrator.service.config import Config
+from orchestrator.service.lost_database import remember_unfinished_runs
 from orchestrator.service.queues import Queues
 from orchestrator.store import runs, stations
 from orchestrator.store.events import EventRow, StationEvents
@@ -100,6 +101,7 @@ class Daemon:
                 channel.thread.start()
             beside.enter_context(every(TICK_S, "queues and commands", self._queues.dispatch))
             beside.enter_context(every(1.0, "announcing channels", self._announce_if_due))
+            beside.enter_context(every(1.0, "noting unfinished runs", self._note_runs, and_at_end=True))
             beside.enter_context(every(1.0, "analysis", self._analyse))
             beside.callback(self._stop.set)  # whatever ends this, the channels hear of it first
             log.info("serving station %s, channels %s", self._station, ", ".join(self._channels))
@@ -186,6 +188,10 @@ class Daemon:
             with self._engine.begin() as connection:
                 stations.announce(connection, self._station, list(self._channels), time.time(), warnings)
             self._announced = warnings, time.monotonic()
+
+    def _note_runs(self) -> None:
+        under_way = any(view["state"] not in ("idle", *OVER) for view in self.views())
+        remember_unfinished_runs(self._config, under_way)
 
     def _analyse(self) -> None:
         """Look at each run once a step of it has ended and is stored."""

@@ -15,12 +15,13 @@ from orchestrator.rig.file import load_rig
 from orchestrator.rig.lock import exclusive
 from orchestrator.rig.rig import Rig
 from orchestrator.service import systemd
-from orchestrator.service.backups import BackupFolder, refuse_a_lost_database
+from orchestrator.service.backups import BackupFolder
 from orchestrator.service.config import Config
 from orchestrator.service.daemon import Daemon
-from orchestrator.service.failure_alert import forget_failure, send_failure_alert
+from orchestrator.service.failure_alert import forget_failed_starts, send_failure_alert
+from orchestrator.service.lost_database import refuse_a_lost_database
 from orchestrator.service.station_lock import lock_station
-from orchestrator.store.database import locate, open_database
+from orchestrator.store.database import open_database
 
 log = logging.getLogger(__name__)
 
@@ -30,12 +31,12 @@ BOOT_POLL_S = 1.0
 
 def serve(config: Config, stop: threading.Event) -> None:
     """Returns once `stop` is set and everything is off. Raises Failure if that cannot be shown."""
-    station, what_happened = platform.node(), "The daemon could not start, so no battery is watched"
+    station, started = platform.node(), False
 
     def on_ready() -> None:
-        nonlocal what_happened
-        what_happened = "The daemon has ended with an error"
-        forget_failure(config)
+        nonlocal started
+        started = True
+        forget_failed_starts(config)
 
     try:
         rig_file = load_rig(config.path(config.settings.rig))
@@ -44,7 +45,7 @@ def serve(config: Config, stop: threading.Event) -> None:
             _serve_and_switch_off(config, rig, stop, on_ready)
     except Exception as error:
         why = str(error) if isinstance(error, Failure) else f"{type(error).__name__}: {reason(error)}"
-        send_failure_alert(config, station, f"{what_happened}. {why}")
+        send_failure_alert(config, station, started, why)
         raise
     log.info("stopped; every source and heater is off, and was read back")
 
@@ -72,7 +73,7 @@ def _serve_and_switch_off(
 def _run_daemon(config: Config, rig: Rig, stop: threading.Event, on_ready: Callable[[], None]) -> None:
     station, wanted = rig.file.station, config.settings.backup
     backups = BackupFolder(config.path(wanted.folder), station, wanted.keep) if wanted else None
-    refuse_a_lost_database(locate(config.db), backups)
+    refuse_a_lost_database(config, backups)
     with ExitStack() as stack:
         engine = open_database(config.db, create=True)
         stack.callback(engine.dispose)

@@ -34,7 +34,7 @@ class Batch:
     run: Run
     records: Records
     columns: dict[str, Any]
-    writes: list[Write] = field(default_factory=list)  # anything else that must land in the same transaction
+    writes: list[Write] = field(default_factory=list)  # anything else that must be in the same transaction
     made: float = field(default_factory=time.time)
     events: list[EventRow] = field(init=False)
 
@@ -65,7 +65,7 @@ class Batch:
 
 
 class Writer:
-    """All that has gathered for a run goes into one transaction, which is tried again until it lands."""
+    """All that is waiting for a run goes into one transaction, which is tried again until it succeeds."""
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
@@ -133,7 +133,7 @@ class Writer:
                 self._attempt(batch)
 
     def _due(self) -> list[Batch]:
-        """Waits for batches to write. One that has failed is never added to: it may have landed after all."""
+        """Waits for batches to write. A failed one is never added to, since it may be stored after all."""
         with self._changed:
             while not self._closed:
                 for run in self._waiting.keys() - self._writing.keys():
@@ -180,7 +180,7 @@ def _write(connection: Connection, batch: Batch, commits: int, stored: int) -> N
         _ADVANCE, {"the_run": run.id, "so_far": commits, **counts, **batch.columns}
     ).rowcount:
         if connection.scalar(select(runs.c.updated).where(runs.c.id == run.id)) == batch.made:
-            return  # it has landed already, and only the server's answer was lost
+            return  # it is stored already, and only the server's answer was lost
         raise Failure(f"another process has written to run {run.id}")
     write_steps(connection, run.id, records.steps)
     if records.samples:

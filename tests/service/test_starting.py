@@ -128,6 +128,18 @@ def test_a_database_begun_anew_is_alerted_and_one_deleted_under_the_daemon_is_a_
     assert "deleted or replaced" in hook.message("lab1: stall")
 
 
+@pytest.mark.slow
+def test_with_no_backups_a_lost_database_is_refused_only_if_runs_were_under_way(station):
+    station.until(station.submit("rest: 2 s"), "finished")
+    close_database(station).unlink()
+    station.start(wait=False)
+    eventually(lambda: station.give("submit", station.write(ENDLESS)).status == 0)
+    station.until_live("a", "load")
+    close_database(station).unlink()
+    said = station.give("serve")
+    assert said.status == 1 and "it held unfinished runs" in said.words
+
+
 def test_a_damaged_table_is_refused_before_any_run_resumes(station):
     station.goes_on(station.submit(ENDLESS))
     file = close_database(station)
