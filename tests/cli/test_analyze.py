@@ -31,6 +31,9 @@ def test_capacity_of_real_logs(shared, name, positive, discharges, charges):
     # The Arbin log opens inside a charge with a row that reads 0 A, which hides 1.4 mAh.
     assert [leg["capacity_ah"] for leg in found["charges"]] == approx(charges, rel=0.002, abs=0.0015)
     assert found["source"]["positive"] == positive
+    if name.startswith("cycler"):
+        counted = [half["counter_ah"] for half in found["discharges"] + found["charges"]]
+        assert counted == approx(discharges + charges, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -114,3 +114,12 @@ def test_each_step_that_cannot_be_run_is_refused_by_name(converted, tmp_path):
 def test_a_mistake_is_refused_with_its_line_and_cause(converted, sections, words):
     with pytest.raises(BadInput, match=rf"protocol\.json:\d+: .*{words}"):
         converted(**sections)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"), [('{\n"record": }', ":2: this is not valid JSON"), ("[" * 9000, "deeply")]
+)
+def test_a_file_that_is_not_json_is_refused(tmp_path, text, words):
+    (tmp_path / "protocol.json").write_text(text)
+    with pytest.raises(BadInput, match=words):
+        convert(tmp_path / "protocol.json")

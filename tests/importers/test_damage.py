@@ -8,6 +8,7 @@ import pytest
 
 from orchestrator.errors import BadInput
 from orchestrator.importers.answers.capacity import capacity
+from orchestrator.importers.answers.cycle_curves import curves, resistance
 from orchestrator.importers.answers.fade import fade
 from orchestrator.importers.answers.identification import identify
 from orchestrator.importers.answers.impedance import fit, spectrum
@@ -26,6 +27,8 @@ COMMANDS = {
         "time,voltage,current,temp\n" + CYCLE,
         lambda path: capacity(path, Hints(), None),
     ),
+    "resistance": (60, "t,v,i,temp\n" + CYCLE, lambda path: resistance(path, Hints(), 300)),
+    "curves": (60, "t,v,i,temp\n" + CYCLE, lambda path: curves(path, Hints(), None)),
     "spectrum": (60, SINE, lambda path: spectrum(path, Hints(), None)),
     "fit": (60, "f,re,im\n" + ARC, lambda path: fit(path, Hints(), "R0-p(R1,C1)", None, None)),
     "fade": (50, "cycle;capacity\n" + FADE, lambda path: fade(path, Hints(), "80%")),

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from orchestrator.analysis.fade import finished, forecast, without_part_cycles
 from orchestrator.errors import BadInput
 from orchestrator.importers.capacities import read_capacities
 from orchestrator.importers.columns import conversion
@@ -16,6 +15,9 @@ from orchestrator.importers.source import Hints
 
 def fade(path: Path, hints: Hints, limit: str) -> Answer:
     cycles, capacities, source = read_capacities(path, hints)
+    # Imported only once a long log has been let go, so that SciPy does not add to the peak of memory.
+    from orchestrator.analysis.fade import finished, forecast, without_part_cycles
+
     capacities = without_part_cycles(capacities)
     if not finished(capacities).any():
         raise source.refusal("no capacity is above zero")

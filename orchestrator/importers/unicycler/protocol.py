@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from orchestrator.errors import BadInput, Problem
 from orchestrator.parsing import tree
 from orchestrator.parsing.document import Document, Strict, parse
 from orchestrator.parsing.text import read_text
@@ -139,7 +140,13 @@ class UnicyclerProtocol(Strict):
 
 
 def read_protocol(path: Path) -> Document[UnicyclerProtocol]:
-    # The YAML reader knows the line of each value. JSON is YAML, but for its tabs and its split characters.
     text = read_text(path, tree.MAX_BYTES).replace("\t", " ")
+    try:
+        json.loads(text, parse_int=str)
+    except json.JSONDecodeError as error:
+        raise BadInput(Problem(str(path), error.lineno, f"this is not valid JSON: {error.msg}")) from None
+    except RecursionError:
+        raise BadInput(Problem(str(path), 0, "this is nested far too deeply for a protocol")) from None
+    # The YAML reader knows the line of each value. JSON is YAML, but for its tabs and its split characters.
     text = _SURROGATE_PAIR.sub(lambda pair: json.loads(f'"{pair[0]}"'), text)
     return parse(text, str(path), UnicyclerProtocol)
