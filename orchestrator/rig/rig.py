@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from orchestrator.errors import BadInput, Problem
@@ -20,7 +19,7 @@ from orchestrator.rig.modbus.link import ModbusLink
 from orchestrator.rig.modbus.options import ModbusOptions
 from orchestrator.rig.modbus.profile import parse_map
 from orchestrator.rig.permit import PermitModule
-from orchestrator.rig.probe import Probed, behind_relay, compared, probe
+from orchestrator.rig.probe import Probed, probe_rig
 from orchestrator.rig.protocols import Inputs
 from orchestrator.rig.shortcomings import shortcomings
 from orchestrator.rig.visa import devices as visa
@@ -93,19 +92,7 @@ class Rig:
 
     def probe(self) -> list[Probed]:
         """Changes no setting."""
-        devices = [each.device for each in self.instruments.values()]
-        with ThreadPoolExecutor(len(devices)) as pool:
-            found = {each.name: each for each in pool.map(probe, devices)}
-        for wiring in self._wirings.values():
-            main = wiring.main("voltage_v")
-            assert main
-            others = _voltmeters(wiring)
-            cut_off = [each for each in others if wiring.permit and each.has_own_leads]
-            for name in (*wiring.contacts, *(each.name for each in cut_off)):
-                found[name] = behind_relay(found[name])
-            for name in (each.name for each in others if each not in cut_off):
-                found[name] = compared(found[name], found[main.instrument.name])
-        return list(found.values())
+        return probe_rig(list(self.instruments.values()), list(self._wirings.values()))
 
     def close(self) -> None:
         """Lets go of the ports, and switches nothing."""
@@ -162,11 +149,6 @@ def _instruments(rig_file: RigFile, now: Callable[[], float]) -> dict[str, Instr
     if problems:
         raise refuse(problems)
     return instruments
-
-
-def _voltmeters(wiring: Wiring) -> list[Instrument]:
-    """The devices with a voltmeter of their own on the battery, besides the main one."""
-    return [each.instrument for each in wiring.other_inputs if each.is_own_voltmeter]
 
 
 def _calibrated_readings(instrument: Instrument) -> Iterable[str]:
