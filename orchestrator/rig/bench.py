@@ -106,7 +106,7 @@ class WiredBench:
             self._heater.forget()  # another channel may change it meanwhile
         return wait
 
-    def apply(self, outputs: Outputs) -> None:
+    def apply(self, outputs: Outputs) -> float:
         self._interrupted = True
         drive = outputs.drive
         route = self._route(drive) if drive else None
@@ -119,9 +119,10 @@ class WiredBench:
             raise DeviceError(self.refusal(drive))
         if self._permits and (drive or outputs.chamber_degc is not None) and self._permits.hold(self._name):
             self._all_off()
-        self._drive(route, outputs)
+        on_s = self._drive(route, outputs)
         self._heat(outputs)
         self._interrupted = False
+        return on_s
 
     def safe(self, keep_firmware: bool = False) -> list[str]:
         self._arbiter.release(self._name, keep_turn=self._interrupted)
@@ -231,7 +232,8 @@ class WiredBench:
             raise DeviceError("; ".join(live))
         self._all_off()
 
-    def _drive(self, route: Route | None, outputs: Outputs) -> None:
+    def _drive(self, route: Route | None, outputs: Outputs) -> float:
+        """Returns for how many seconds a source that it switched on has been on."""
         if not (route and route.tapered):
             self._taper = None
         elif not self._taper or self._taper.wanted._replace(chamber_degc=outputs.chamber_degc) != outputs:
@@ -242,21 +244,23 @@ class WiredBench:
             self._leg.supply.stop()
             self._shared.disconnect()
             self._leg = self._delivered = None
-        if leg:
-            self._deliver(leg, leg.outputs(outputs, self._taper.share if self._taper else 1.0))
+        share = self._taper.share if self._taper else 1.0
+        on_s = self._deliver(leg, leg.outputs(outputs, share)) if leg else 0.0
         self._sources_known = True
+        return on_s
 
-    def _deliver(self, leg: Leg, outputs: Outputs) -> None:
+    def _deliver(self, leg: Leg, outputs: Outputs) -> float:
         if outputs == self._delivered:
-            return
+            return 0.0
         source = leg.instrument
         if source.name in self._wiring.contacts and not self._leg:
             self._shared.connect(source)
             self._reconnections[source] = source.reconnections
         self._leg = leg
         with self._fed_during_upload() if source.plays and self._watchdogs else nullcontext():
-            source.use(leg.supply.deliver, outputs)
+            on_s = source.use(leg.supply.deliver, outputs)
         self._delivered = outputs
+        return on_s
 
     @contextmanager
     def _fed_during_upload(self) -> Iterator[None]:

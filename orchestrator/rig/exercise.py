@@ -30,9 +30,8 @@ class Trial(NamedTuple):
     rest_v: float
 
     def __str__(self) -> str:
-        amps = self.leg.drive.high_a
-        verb = "charge" if amps > 0 else "discharge"
-        return f"channel {self.channel}, {self.leg.supply.name}: {verb} at {abs(amps):.3g} A"
+        supply, drive = self.leg.supply, self.leg.drive
+        return f"channel {self.channel}, {supply.name}: {_verb(drive)} at {abs(drive.high_a):.3g} A"
 
 
 class ExerciseSample(NamedTuple):
@@ -77,7 +76,7 @@ class Exerciser:
                 if drive := next((each for each in drives if not refusals[each]), None):
                     trials.append(Trial(channel, Leg(instrument, supply, drive), reading.voltage_v))
                 else:
-                    skipped.append(f"channel {channel}, {supply.name}: {'; '.join(refusals.values())}")
+                    skipped.append(f"channel {channel}, {supply.name}: {_reasons(refusals)}")
         # A discharge goes first, so that a full battery has room for the charge.
         return sorted(trials, key=lambda each: each.leg.drive.high_a > 0), skipped
 
@@ -121,6 +120,14 @@ class Exerciser:
 
 def _drives(amps: float, rest_v: float) -> list[Drive]:
     return [Drive(-amps, -amps, cutoff_v=CUT_OFF * rest_v), Drive(amps, amps, ceiling_v=CEILING * rest_v)]
+
+
+def _reasons(refusals: dict[Drive, str]) -> str:
+    return "; ".join(f"to {_verb(drive)}, {why}" for drive, why in refusals.items())
+
+
+def _verb(drive: Drive) -> str:
+    return "charge" if drive.high_a > 0 else "discharge"
 
 
 def _device_fault(reading: Reading, outputs: Outputs) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from orchestrator.rig.instrument import Instrument
@@ -29,6 +30,10 @@ class Probed:
 
 
 def probe_rig(instruments: list[Instrument], wirings: list[Wiring]) -> list[Probed]:
+    for module in {each.instrument for wiring in wirings for each in wiring.inputs if each.entry}:
+        if not module.device.supplies:
+            with suppress(DeviceError):  # the probe will report it
+                module.read()  # which sets its inputs to the rig file's ranges and types of sensor
     found = _probe_once(instruments, wirings)
     if any(value.doubt for each in found for value in each.values):  # it may have been one wild sample
         return _probe_once(instruments, wirings)

@@ -91,7 +91,7 @@ class Rig:
         return live
 
     def probe(self) -> list[Probed]:
-        """Changes no setting."""
+        """Switches nothing."""
         return probe_rig(list(self.instruments.values()), list(self._wirings.values()))
 
     def close(self) -> None:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from orchestrator.errors import Problem
-from orchestrator.model.program import Condition, EndLoop, Loop, Program, Step
+from orchestrator.model.program import Condition, EndLoop, Program, Step
 from orchestrator.parsing.document import suggestion
 from orchestrator.rig.routing import describe
 from orchestrator.rig.wiring import Wiring
@@ -18,8 +18,7 @@ def shortcomings(program: Program, wiring: Wiring) -> list[Problem]:
     for each in program.instructions:
         if isinstance(each, EndLoop):
             continue
-        ends = each.until if isinstance(each, Loop) else each.ends()
-        found |= {(each.line, lack) for end in ends if (lack := _for_end(end, wiring))}
+        found |= {(each.line, lack) for end in each.ends() if (lack := _for_end(end, wiring))}
         if isinstance(each, Step):
             found |= {(each.line, lack) for lack in _for_step(each, program, wiring)}
     return sorted(

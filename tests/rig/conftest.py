@@ -49,8 +49,8 @@ def modbus_rig(closing, tmp_path):
 def station(closing):
     """A shipped rig on emulators. `lab.history` is every state that each battery's sources were in."""
 
-    def make(name, battery=VRLA, change=("", ""), more="", **options):
-        text = (shipped("deploy") / "rigs" / f"{name}.yaml").read_text().replace(*change) + more
+    def make(name, battery=VRLA, change=("", ""), **options):
+        text = (shipped("deploy") / "rigs" / f"{name}.yaml").read_text().replace(*change)
         history = []
         lab = closing(
             Lab(battery, parse_rig(text, name), on_change=lambda *now: history.append(now), **options)

@@ -133,10 +133,11 @@ def test_every_chamber_controller(station, profile):
     assert lab.devices["chamber"].state.get("eeprom_writes", 2) == 2
 
 
-def test_probe_changes_nothing_and_doubts_nothing_on_a_sound_rig(station):
-    lab, rig, _ = station("oracle")
+@pytest.mark.parametrize("name", ["oracle", "oracle-permit", "riden-and-inputs", "ea-psb", "keysight-rp7900"])
+def test_probe_switches_nothing_and_doubts_nothing_on_a_sound_rig(station, name):
+    lab, rig, _ = station(name)
     probed = rig.probe()
-    assert [each.error for each in probed] == [""] * 4
+    assert [each.error for each in probed] == [""] * len(lab.devices)
     assert [value for each in probed for value in each.values if value.doubt] == lab.history == []
 
 
@@ -424,3 +425,11 @@ def test_a_drive_that_no_source_can_give_is_refused_in_words(station):
     _, _, bench = station("supply-and-load", SMALL)
     assert bench.refusal(discharge(2).drive) == ""
     assert bench.refusal(charge(9, 14.4).drive).startswith("channel a cannot charge at 9 A to 14.4 V: load: ")
+
+
+def test_a_repeated_request_is_counted_and_switches_nothing(station):
+    lab, _, bench = station("oracle")
+    bench.apply(discharge(5))
+    lab.garble("cycler")
+    assert (bench.read().drifted, lab.live()) == ("", {"load"})
+    assert bench.retries() == {"cycler": 1, "load": 0, "daq": 0, "chamber": 0}

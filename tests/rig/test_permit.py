@@ -231,3 +231,22 @@ def test_only_a_watchdog_that_will_be_armed_is_promised():
 def test_a_permit_that_could_not_work_is_refused(old, new, words):
     with pytest.raises(BadInput, match=words):
         Rig(parse_rig(PERMIT_RIG.replace(old, new), "rig"))
+
+
+def test_a_module_that_closes_its_relay_when_traffic_returns_finds_the_sources_off(station, monkeypatch):
+    lab, _, bench = station("oracle-permit")
+    module = lab.devices["io"]
+    execute = module.execute
+
+    def close_again_and_execute(request):
+        monkeypatch.undo()
+        module.wiring.close_relays("io", {"relay1"})
+        live_at_first_request.append(module.wiring.live("a"))
+        return execute(request)
+
+    bench.apply(bulk(chamber=40))
+    lab.advance(11)
+    live_at_first_request = []
+    monkeypatch.setattr(module, "execute", close_again_and_execute)
+    assert bench.read().watchdog_expired
+    assert (live_at_first_request, lab.live()) == ([set()], set())
