@@ -7,6 +7,7 @@ import typer
 from orchestrator.cli import (
     analyze,
     analyze_models,
+    commission,
     convert,
     database,
     export,
@@ -45,7 +46,8 @@ def _options(
 
 
 for command in (
-    *(service.init, rig.check, run.rehearse, run.run, rig.emulate, rig.probe, rig.safe, service.serve),
+    *(service.init, rig.check, run.rehearse, run.run, rig.emulate, commission.probe, commission.safe),
+    service.serve,
     *(operate.submit, status.status, operate.pause, operate.resume, operate.skip, operate.abort),
     *(operate.ack, operate.amend, operate.note, operate.release, operate.move, service.test_alert),
     *(listing.runs, listing.batteries, export.export, report.report, report.compare, convert.convert),

@@ -152,7 +152,7 @@ def _conclude(engine: "Engine", view: dict[str, Any], as_json: bool, kept: bool)
         print(f"Tripped on {view['cause']}: {view['detail']}", file=sys.stderr)
         if not view["still_live"]:
             print("Every source and the heater are off, and were read back.", file=sys.stderr)
-        if view["simulated"] and view["cause"] == "overvoltage" and not result["steps"]:
+        if view["simulated"] and view["cause"] == "overvoltage" and view["step"] == 1:
             print(
                 "The simulated battery starts full, and is lead-acid unless `battery` has "
                 "`chemistry: lithium-ion`.",

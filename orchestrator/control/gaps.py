@@ -85,9 +85,11 @@ class Gaps:
             seconds, self.read_at = now - self.read_at, now
             operate.record_gap(self._machine, seconds, self.unwatched, None, math.inf, self._power_cut)
 
-    def start_counting(self) -> None:
-        """A step's time and charge start once its source is on, and not at the reading before."""
-        if (taken_s := self._clock.now() - self.read_at) <= self.stall_s:
+    def start_counting(self, on_for_s: float) -> None:
+        """A step's time and charge start when its source came on, and not at the reading before."""
+        taken_s = self._clock.now() - self.read_at
+        if taken_s <= self.stall_s:
+            taken_s = 0.0 if self._virtual else max(taken_s - on_for_s * self._clock.speed, 0.0)
             self.read_at += taken_s
             self._machine.state.elapsed_s += taken_s
             self._machine.state.time = self._clock.utc()

@@ -35,7 +35,7 @@ class ControlLoop:
     def __init__(self, run: Run, program: Program, context: RunContext) -> None:
         self.run, self.context = run, context
         state = State.from_json(run.state) if run.state else State(time=context.clock.utc())
-        self.machine = Machine(program, state, context.bench.capabilities)
+        self.machine = Machine(program, state, context.bench.capabilities, context.bench.refusal)
         self.gaps = Gaps(self.machine, context)
         self.commit_policy = CommitPolicy(
             run,
@@ -113,7 +113,7 @@ class ControlLoop:
             at_gate = self._advance(reading, may_start=not leaving and not self.commands)
             self._switching.follow(reading)
             if at_gate and machine.live:
-                self.gaps.start_counting()
+                self.gaps.start_counting(self._switching.on_for_s)
             if self.commands and self._ready_for_commands():
                 self._obey()
                 self._switching.follow(reading._replace(watchdog_expired=""))

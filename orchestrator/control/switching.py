@@ -12,6 +12,7 @@ from orchestrator.model.signals import OFF, Reading
 class Switching:
     def __init__(self, machine: Machine, context: RunContext) -> None:
         self._machine, self._bench, self._clock = machine, context.bench, context.clock
+        self.on_for_s = 0.0  # for how long the source had been on when the last switch was read back
         self._applied = OFF
         self._off_since = math.inf
         self._unverified: list[str] = []
@@ -40,7 +41,7 @@ class Switching:
             return
         self._off_since = math.inf
         if outputs is not self._applied or reading.drifted:
-            self._bench.apply(outputs)
+            self.on_for_s = self._bench.apply(outputs) or 0.0
             self._applied = outputs
             self._report_live([])
 

@@ -95,7 +95,7 @@ class Supervisor:
     def for_ends(self, reading: Reading) -> Reading:
         """A current that is still rising, or is low away from the voltage limit, ends no step."""
         drive = self._poll.outputs.drive
-        if drive is None or drive.shape is not None or self.interlocks.current.settled:
+        if drive is None or not drive.is_continuous or self.interlocks.current.settled:
             return reading
         return reading._replace(current_a=math.nan)
 

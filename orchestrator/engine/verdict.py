@@ -19,7 +19,8 @@ TEMPERATURE_CHANGE_K = 10.0  # during a pause
 STEEPEST_END = 0.25  # the share by which the voltage may fall in the last poll of a real discharge
 OVERRUN, OVERRUN_S = 1.5, 0.01  # a timed current may last this many times as long as asked, plus this
 
-REACHED_END_VOLTAGE = ("voltage_below", "cell_below", "device_cutoff", "undervoltage", "firmware")
+REACHED_END_VOLTAGE = ("voltage_below", "device_cutoff", "undervoltage", "firmware")
+NIMH_FULL = ("voltage_drop", "dt_dt_above")
 AT_FULL_VOLTAGE = 0.98  # of the battery's charging voltage
 TAPERED_C_RATE = 0.2
 REFILLED = 0.25  # a timed charge that returns less than this share of what was taken out is only a pulse
@@ -56,14 +57,14 @@ def _doubt_of_capacity(step: Step, progress: Progress, ended_by: str, capacity_a
         return Doubt("sensor_fault", "the voltmeter could not be trusted during the check")
     if progress.unseen_ah > UNSEEN * progress.discharge_ah:
         return Doubt("gap", f"up to {progress.unseen_ah:.3g} Ah moved while nothing was measured")
-    if ended_by not in REACHED_END_VOLTAGE:
+    at_weakest_cell = ended_by == "cell_voltage_below" or ended_by.endswith("_v_below")
+    if ended_by not in REACHED_END_VOLTAGE and not at_weakest_cell:
         return Doubt("ended_early", f"it ended on `{ended_by}`, before the end voltage", fault=False)
     if ended_by == "device_cutoff" and not progress.loaded_v:
-        return Doubt(
-            "not_delivered", "the load stopped at once: the battery is too weak, or the load is faulty"
-        )
+        return Doubt("not_delivered", "the load stopped at once: the battery is too weak for it")
     drive = step.phases[0].drive
-    if drive and drive.cutoff_v and progress.loaded_v > drive.cutoff_v * (1 + STEEPEST_END):
+    cutoff_v = math.inf if at_weakest_cell or not (drive and drive.cutoff_v) else drive.cutoff_v
+    if progress.loaded_v > cutoff_v * (1 + STEEPEST_END):
         return Doubt("ended_early", f"it stopped abruptly from {progress.loaded_v:.2f} V")
     if progress.unfilled_ah > NOT_FULL * capacity_ah:
         return Doubt("not_full", "the battery was not fully charged when the check began", fault=False)
@@ -93,7 +94,7 @@ def update_fullness(step: Step, progress: Progress, ended_by: str, battery: Batt
     drive = step.phases[min(progress.phase, len(step.phases) - 1)].drive if step.phases else None
     if (
         drive is None
-        or drive.shape is not None
+        or not drive.is_continuous
         or drive.high_a <= 0
         or progress.discharge_ah > progress.charge_ah
     ):
@@ -101,7 +102,7 @@ def update_fullness(step: Step, progress: Progress, ended_by: str, battery: Batt
     full_v = battery.float_v or battery.bulk_v or drive.ceiling_v or 0.0
     to_full_voltage = (drive.ceiling_v or 0.0) >= AT_FULL_VOLTAGE * full_v
     tapered = progress.tapered_a <= min(TAPERED_C_RATE * battery.capacity_ah, drive.high_a / 2)
-    if to_full_voltage and (tapered or ended_by == "current_below"):
+    if ended_by in NIMH_FULL or (to_full_voltage and (tapered or ended_by == "current_below")):
         state.depth_ah = state.unfilled_ah = 0.0  # so that errors of counting do not add up over months
     elif step.kind == "set_soc" or ended_by == "charge":
         return  # it was meant to stop part of the way, and the count says where

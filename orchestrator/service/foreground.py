@@ -99,7 +99,7 @@ class Job:
             if run is not None and run.twin:
                 lab.restore(run.twin)
                 start_utc = run.twin["utc"]
-            clock = VirtualClock(lab.advance, start_utc)
+            clock = VirtualClock(lab.leap, start_utc)
             if run is not None and run.status == "tripped" and run.state["stopped"]:
                 clock.sleep_until(COOLING_S, threading.Event())
             rig = stack.enter_context(closing(Rig(rig_file, clock.now)))

@@ -6,7 +6,18 @@ from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-NAMES = ("rehearsal", "length", "startup", "loop", "driver", "channels", "cutoff", "fits")
+NAMES = (
+    "rehearsal",
+    "length",
+    "startup",
+    "stations",
+    "storage",
+    "loop",
+    "driver",
+    "channels",
+    "cutoff",
+    "fits",
+)
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -1,9 +1,8 @@
 """A newcomer's mistakes each end in a message that says what to do."""
 
-from importlib.metadata import version
-
 import pytest
 
+from orchestrator.store.version import software_version
 from tests.service.station import give
 from tests.support import ROOT, campaign
 
@@ -14,14 +13,14 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_version():
-    assert give("--version") == (0, f"orchestrator {version('orchestrator')}\n")
+    assert give("--version") == (0, f"orchestrator {software_version()}\n")
 
 
 def test_a_simulation_that_the_usual_rig_cannot_do_names_the_rigs_that_can(tmp_path):
     said = give("run", ROOT / "schedules/multitone.yaml", "--simulate")
     assert said.status == 2
     assert "keithley-2460.yaml" in said.words and "oracle.yaml" not in said.words
-    (tmp_path / "c.yaml").write_text(campaign("discharge: 50 A"))
+    (tmp_path / "c.yaml").write_text(campaign("discharge: {current: 5 mA, for: 1 s}", "chamber: -60 degC"))
     assert "No ready rig can do it" in give("run", "c.yaml", "--simulate").words
     assert not list(tmp_path.glob("*.db"))
 

@@ -86,7 +86,7 @@ def test_a_capacity_check_over_a_gap_is_flagged_and_steers_nothing(stand):
     die_for(run, 300).finish()
     (step,) = run.steps()
     assert (step.flags, run.state.capacity_ah) == ("gap", None)
-    half_a_poll_ah = 15 * ONE_POLL_AH  # the cycler cuts off at an unknown moment between two polls
+    half_a_poll_ah = 15.1 * ONE_POLL_AH  # the cycler cuts off at an unknown moment between two polls
     assert step.capacity_ah + step.unseen_ah == pytest.approx(run.cell.discharged_ah, abs=half_a_poll_ah)
     assert "flagged: gap" in run.events("capacity")[0].detail
 

@@ -53,7 +53,7 @@ def test_a_step_ended_behind_a_cut_cable_keeps_its_gap(stand, verb):
 @pytest.mark.slow
 @pytest.mark.parametrize("serial", [False, True])
 @pytest.mark.parametrize("device", ["cycler", "chamber", "load"])
-def test_garbled_and_late_replies(stand, device, serial):
+def test_a_garbled_or_late_reply_is_asked_for_again_and_switches_nothing(stand, device, serial):
     text = campaign("discharge: {current: 5 A, for: 30 s}", sample_every="1 s")
     run = stand(text=text, serial=serial, timeout_s=0.2).switch_on().poll(5)
     run.lab.garble(device)
@@ -61,7 +61,8 @@ def test_garbled_and_late_replies(stand, device, serial):
     run.lab.delay(device, 0.3)
     run.finish()
     assert_whole(run, 5)
-    assert any(each.detail.startswith(device) for each in run.events("link_lost"))
+    assert (run.events("link_lost"), run.events("gap"), run.steps()[0].flags) == ([], [], "")
+    assert run.run.view["retries"][device] >= 1
 
 
 def test_a_mute_chamber_does_not_keep_the_load_on(stand):
@@ -102,7 +103,8 @@ def refuse():
 
 
 @pytest.mark.parametrize("reaction", [refuse, lambda: None], ids=["refused", "ignored"])
-def test_a_setting_that_never_takes_trips(stand, reaction):
+def test_a_setting_that_never_takes_trips(stand, reaction, monkeypatch):
+    monkeypatch.setattr("orchestrator.rig.readback.READ_BACK_S", 0.02)
     run = stand("rest: 2 s", DISCHARGE)
     meddle(run, "load_relay", reaction)
     run.until(lambda: run.state.status == "tripped", most=70)

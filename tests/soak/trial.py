@@ -137,7 +137,7 @@ def _record_spells(bench, cell, spells):
 def _drive(engine, program, lab, like, spells):
     rig_file, clock = (
         parse_rig(lab.rig_text(), "rig", ROOT / "deploy/profiles"),
-        VirtualClock(lab.advance, 1.8e9),
+        VirtualClock(lab.leap, 1.8e9),
     )
     with engine.begin() as connection:
         run = campaigns.create_run(connection, program, like.station, "a", "soak", "running")

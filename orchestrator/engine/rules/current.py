@@ -94,7 +94,7 @@ class CommandedCurrent(Rule):
     def _at_voltage_limit(self, poll: Poll, drive: Drive) -> bool:
         reading, ceiling_v = poll.reading, poll.outputs.ceiling_v
         if ceiling_v is not None and drive.high_a > 0:
-            if drive.shape is None and drive.firmware is None and self._charge_lost(poll, ceiling_v):
+            if drive.is_continuous and drive.firmware is None and self._charge_lost(poll, ceiling_v):
                 return False
             limit_v, full_a, sign = ceiling_v, drive.high_a, 1
         elif drive.floor_v is not None:
