@@ -157,6 +157,31 @@ def test_a_queued_run_is_amended_before_it_begins(station):
     assert not any(each.get("a") for each in station.history)
 
 
+@pytest.mark.parametrize("serving", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_finished_run_that_is_amended_waits_its_turn_and_goes_on(stations, serving):
+    def cycles(times):
+        return f"repeat: {{times: {times}, as: cycle, steps: [{{{BRIEF}}}]}}"
+
+    station = stations()
+    station.config.write_text(station.config.read_text().replace("10 days", "1 s"))
+    station.start().until(run := station.submit(cycles(1)), "finished")
+    assert f"name it: amend {run}" in station.give("amend", station.write(cycles(2))).words
+    other = station.submit("rest: 24 h")
+    station.until(other, "running")
+    if not serving:
+        station.stop()
+    assert "queued to go on" in station.must("amend", run, station.write(cycles(2), "rest: 2 s"))
+    assert station.view(run)["state"] == "queued" and "no problems" in station.must("db", "check")
+    station.must("abort", other)
+    if not serving:
+        station.start()
+        station.until(other, "aborted")
+        station.give("release")
+    station.until(run, "finished")
+    steps = station.rows(f"SELECT counters, ended_by, flags FROM steps WHERE run = {run} ORDER BY step")
+    assert steps == [('{"cycle": 1}', "time", ""), ('{"cycle": 2}', "time", ""), ("{}", "time", "")]
+
+
 def test_status_shows_step_counters_readings_and_the_expected_end(station):
     run = station.submit(f"repeat: {{times: 2, as: cycle, steps: [{{{ENDLESS}}}]}}")
     station.goes_on(run)
