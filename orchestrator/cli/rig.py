@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from orchestrator.cli.commission import probe as probe
-from orchestrator.cli.commission import safe as safe
 from orchestrator.cli.options import Campaign, Channel, Faults, Json, Set, parameters
 from orchestrator.errors import BadInput, Problem
 from orchestrator.results.formatting import duration
