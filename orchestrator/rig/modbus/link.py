@@ -4,6 +4,7 @@ import logging
 import os
 import select
 import socket
+import struct
 import threading
 import time
 from collections import defaultdict, deque
@@ -13,7 +14,7 @@ from contextlib import suppress
 from pymodbus import FramerType, ModbusException
 from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 from pymodbus.exceptions import ModbusIOException
-from pymodbus.pdu import ModbusPDU, bit_message, register_message
+from pymodbus.pdu import DecodePDU, ModbusPDU, bit_message, register_message
 from pymodbus.pdu.mei_message import ReadDeviceInformationRequest, ReadDeviceInformationResponse
 
 from orchestrator.rig.modbus.errors import (
@@ -38,7 +39,23 @@ _READS: dict[Table, Callable[..., ModbusPDU]] = {
     "coil": bit_message.ReadCoilsRequest,
     "discrete": bit_message.ReadDiscreteInputsRequest,
 }
+_REGISTER_REPLIES = {
+    3: register_message.ReadHoldingRegistersResponse,
+    4: register_message.ReadInputRegistersResponse,
+}
 _NOT_SUPPORTED = (1, 2, 3)  # exception codes: illegal function, address and value
+
+
+class _Decoder(DecodePDU):
+    """Unpacks a block of registers in one call. pymodbus takes a call for each, which slows every poll."""
+
+    def decode(self, frame: bytes) -> ModbusPDU:
+        count = len(frame) // 2 - 1
+        if frame[0] not in (3, 4) or count < 1 or not frame[1] == len(frame) - 2 == 2 * count:
+            return super().decode(frame)
+        reply = _REGISTER_REPLIES[frame[0]]()
+        reply.registers = list(struct.unpack_from(f">{count}H", frame, 2))
+        return reply
 
 
 class _FairLock:
@@ -230,6 +247,7 @@ class ModbusLink:
             else:
                 framer = FramerType.SOCKET if at.scheme == "tcp" else FramerType.RTU
                 self._client = ModbusTcpClient(at.place, port=at.port, framer=framer, timeout=timeout_s)
+            self._client.framer.decoder = _Decoder(is_server=False)
             if not self._client.connect():
                 raise Silent(f"cannot connect to {at}{_port_trouble(at.place) if at.scheme == 'rtu' else ''}")
         return self._client

@@ -85,7 +85,7 @@ class Register(Strict):
     def writable(self) -> bool:
         return self.table in ("holding", "coil")
 
-    @property
+    @cached_property
     def needs(self) -> list[str]:
         """The registers that must be read with it."""
         return [name for name in (self.invalid_if, self.negative_if, self.decimals, self.degrees) if name]

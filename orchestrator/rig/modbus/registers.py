@@ -45,13 +45,12 @@ class Snapshot(NamedTuple):
 
     def value(self, name: str) -> float:
         register = self.registers[name]
-        gain, offset = self._scaling(register)
-        value = register.decode(self.words[name]) * gain + offset
-        if register.negative_if and self.raw(register.negative_if):
-            value = -value
+        if register.needs:
+            value = self._dependent_value(name)
+        else:
+            value = register.decode(self.words[name]) * register.scale + register.offset
         low, high = register.valid or (-9e37, 9e37)
-        broken = register.invalid_if and self.raw(register.invalid_if) != register.healthy
-        return math.nan if broken or not low <= value <= high else round(value * 1e9) / 1e9
+        return round(value * 1e9) / 1e9 if low <= value <= high else math.nan
 
     def holds(self, name: str, value: float) -> bool:
         if self.holds_exactly(name, value):
@@ -79,6 +78,15 @@ class Snapshot(NamedTuple):
 
     def only_levels_differ(self, settings: Settings) -> bool:
         return all(isinstance(value, Level) or self.holds(name, value) for name, value in settings.items())
+
+    def _dependent_value(self, name: str) -> float:
+        """Of a register whose scale, sign or health is in another."""
+        register = self.registers[name]
+        gain, offset = self._scaling(register)
+        if register.invalid_if and self.raw(register.invalid_if) != register.healthy:
+            return math.nan
+        value = self.raw(name) * gain + offset
+        return -value if register.negative_if and self.raw(register.negative_if) else value
 
     def _raw_for(self, name: str, value: float) -> float:
         gain, offset = self._scaling(self.registers[name])
