@@ -55,6 +55,9 @@ class Bench(Protocol):
     def retries(self) -> dict[str, int]:
         """How many requests each device has needed repeated since this process began. No I/O."""
 
+    def refusal(self, drive: Drive) -> str:
+        """Why no source of this channel can deliver the drive, or "" if one can. No I/O."""
+
     def claim(self, wanted: Outputs) -> str:
         """Ask for the shared chamber and sources that `wanted` needs, and let go of the others. No I/O.
 

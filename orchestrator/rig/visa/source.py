@@ -333,10 +333,17 @@ class VisaSource(VisaInstrument):
 
     def _doubt(self, state: str) -> str:
         for _ in attempts(self._shows_by - time.monotonic()):
-            if not (doubt := next(filter(None, map(self.confirmed_difference, self._watching[state])), "")):
+            if not (doubt := self._watch(state)):
                 self._shows_by = 0.0
                 break
         return doubt
+
+    def _watch(self, state: str) -> str:
+        if self._watching[state] or state == "idle" or self._profile.does != "discharge":
+            return next(filter(None, map(self.confirmed_difference, self._watching[state])), "")
+        # A load with no `watch` still stops at its cut-off. The read-back of `off` shows that, asked twice.
+        checks = [each for each in self.select(self._profile.off) if each.ask] * 2
+        return "its input is off" if checks and not any(self.differs(each, {}) for each in checks) else ""
 
     def _allow_for_lag(self, commands: list[ProfileCommand]) -> None:
         """Where nothing reads a switch back at once, `watch` must give it time to show."""

@@ -1,4 +1,4 @@
-"""The Rigol DL3021, line by line."""
+"""The Rigol DL3021 and a user's own load, line by line."""
 
 import pytest
 
@@ -260,3 +260,27 @@ def test_probe_only_asks(wired):
             (":SOUR:INP:STAT?", "1", None),
             (":SOUR:SENS?", "0", None),
         ]
+
+
+BARE = """
+kind: source
+model: EL1
+does: discharge
+backstop: its cut-off
+envelope: [{current: 30 A, up_to: 60 V}]
+positive: discharge
+off: [{send: INP OFF, ask: "INP?", reply: 0}]
+levels: ["VOLT:OFF {volts}", "CURR {amps}"]
+on: [INP ON]
+measure: [{ask: "MEAS?", reply: "{volts},{amps}"}]
+"""
+
+
+def test_a_profile_with_no_watch_and_no_read_back_tells_a_late_switch_from_a_cut_off(wired):
+    load, peer = wired("mine", text=BARE, settle="20 s")
+    start = "*IDN? -> ACME,EL1,1 \n INP OFF \n INP? -> 0 \n VOLT:OFF 10.5 \n CURR 3 \n INP ON"
+    with peer.expects(start, "MEAS? -> 10.9,3", "INP? -> 0 \n" * 4, "INP? -> 1"):
+        load.deliver(discharge(3, 10.5))
+        assert load.read() == DeviceReading(10.9, -3.0)
+    with peer.expects("MEAS? -> 11.8,0", "INP? -> 0 \n" * 2):
+        assert load.read() == DeviceReading(11.8, 0.0, cut_off=True)
