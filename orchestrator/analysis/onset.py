@@ -109,7 +109,9 @@ def _bend(name: str, age: Floats, logs: Floats) -> _Break | None:
         return None
     line = _line(age, logs, count)
     excess, expected_rise = logs - line, line[-1] - line[count - 1]
-    threshold = max(SMALLEST_BEND, _beyond_scatter((logs - _slope(age, logs, count) * age)[:count]))
+    about_line = _beyond_scatter((logs - _slope(age, logs, count) * age)[:count])
+    # A line through few values can lie close to them by chance, so the steps between values count too.
+    threshold = max(SMALLEST_BEND, about_line, _beyond_scatter(np.diff(logs[:-1])))
     if excess[-1] <= max(threshold, expected_rise):  # so it has grown at least twice as fast as before
         return None
     # Every quantity but the polarization includes the leads, which step when a terminal is clamped again.
