@@ -111,7 +111,7 @@ def _searched(
         return solved(np.empty(0))
     ranges = np.log([bounds[name] for name in names]).tolist()
     search = differential_evolution(
-        error, ranges, strategy="rand1bin", popsize=8, maxiter=80, tol=1e-3, polish=False, rng=seed
+        error, ranges, strategy="rand1bin", maxiter=80, tol=1e-3, polish=False, rng=seed
     )
     return solved(search.x)
 
