@@ -9,9 +9,9 @@ from functools import partial
 from pydantic import ValidationError
 
 from orchestrator.campaign.checks import current_mistakes
-from orchestrator.campaign.context import CompileContext, Mistake
+from orchestrator.campaign.compile_context import CompileContext, Mistake
 from orchestrator.campaign.endings import StepWord, Word
-from orchestrator.campaign.flow import Do, ForEach, If, Repeat
+from orchestrator.campaign.flow_words import Do, ForEach, If, Repeat
 from orchestrator.campaign.measured import Basis, Measurements
 from orchestrator.campaign.parameters import Remark, Values, branch, filled, leaves
 from orchestrator.campaign.sentences import is_sentence, translate

@@ -6,9 +6,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidatorFunctionWrapHandler, WrapValidator
 
-from orchestrator.campaign.context import LOAD_POLL_S, CompileContext, Mistake
+from orchestrator.campaign.compile_context import LOAD_POLL_S, CompileContext, Mistake
 from orchestrator.campaign.endings import OpenEnded, StepWord, lasting, step
-from orchestrator.campaign.quantities import (
+from orchestrator.campaign.sections import ChargerSetting
+from orchestrator.campaign.value_types import (
     Count,
     Current,
     Margin,
@@ -18,7 +19,6 @@ from orchestrator.campaign.quantities import (
     Temperature,
     Voltage,
 )
-from orchestrator.campaign.sections import Charger
 from orchestrator.model.excitation import Load
 from orchestrator.model.program import Condition, Firmware, Phase, Step
 from orchestrator.parsing import units
@@ -95,7 +95,7 @@ class _BatteryCharge(OpenEnded):
     current: Current | None = None
     voltage: Voltage | None = None
 
-    def charge(self, context: CompileContext, charger: Charger | None, key: str) -> Step:
+    def charge(self, context: CompileContext, charger: ChargerSetting | None, key: str) -> Step:
         amps = self.current or (charger and charger.current)
         volts = self.voltage or (charger and charger.voltage)
         if not amps or not volts:

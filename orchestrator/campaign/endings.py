@@ -5,9 +5,9 @@ from typing import Annotated, ClassVar
 
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from orchestrator.campaign.context import CompileContext, Mistake
+from orchestrator.campaign.compile_context import CompileContext, Mistake
 from orchestrator.campaign.measured import Result, SavedName
-from orchestrator.campaign.quantities import (
+from orchestrator.campaign.value_types import (
     Charge,
     Current,
     Delay,

@@ -5,23 +5,23 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from orchestrator.campaign.quantities import Charge, Current, Delay, Margin, Temperature, Voltage, listed
+from orchestrator.campaign.value_types import Charge, Current, Delay, Margin, Temperature, Voltage, listed
 from orchestrator.model.program import Limits, Threshold, Undervoltage
 from orchestrator.parsing import units
 from orchestrator.parsing.document import Strict
 
 
-class Rule(Strict):
+class LimitRule(Strict):
     for_: Delay = Field(0.0, alias="for")
 
 
-class VoltageAbove(Rule):
+class VoltageAbove(LimitRule):
     """Trips once the voltage has been higher for `for`."""
 
     value: Voltage = Field(alias="above")
 
 
-class VoltageBelow(Rule):
+class VoltageBelow(LimitRule):
     """Trips once the voltage has been lower for `for`."""
 
     value: Voltage = Field(alias="below")
@@ -33,19 +33,19 @@ class UndervoltageRule(VoltageBelow):
     action: Literal["trip", "end_step"] = "trip"
 
 
-class CurrentAbove(Rule):
+class CurrentAbove(LimitRule):
     """Trips once the current has been larger for `for`."""
 
     value: Current = Field(alias="above")
 
 
-class TemperatureAbove(Rule):
+class TemperatureAbove(LimitRule):
     """Trips once the temperature has been higher for `for`."""
 
     value: Temperature = Field(alias="above")
 
 
-class TemperatureBelow(Rule):
+class TemperatureBelow(LimitRule):
     """Trips once the temperature has been lower for `for`."""
 
     value: Temperature = Field(alias="below")

@@ -9,8 +9,8 @@ from pathlib import Path, PurePath
 from orchestrator.campaign import profile_table as profile
 from orchestrator.campaign.backstops import with_backstops
 from orchestrator.campaign.checks import battery_mistakes, instruction_mistakes
+from orchestrator.campaign.compile_context import CompileContext, Mistake
 from orchestrator.campaign.compiler import Compiler, Scope, part
-from orchestrator.campaign.context import CompileContext, Mistake
 from orchestrator.campaign.limits import LimitsSection
 from orchestrator.campaign.parameters import Remark, declared, filled
 from orchestrator.campaign.sections import BatterySection, Campaign

@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from orchestrator.campaign.context import LOAD_POLL_S, CompileContext, Mistake
+from orchestrator.campaign.compile_context import LOAD_POLL_S, CompileContext, Mistake
 from orchestrator.campaign.endings import OpenEnded, StepWord, lasting, step
-from orchestrator.campaign.quantities import Charge, Count, Current, Duration, listed
+from orchestrator.campaign.value_types import Charge, Count, Current, Duration, listed
 from orchestrator.model.excitation import Prbs, Tabulated, Tones
 from orchestrator.model.program import Phase, Step
 from orchestrator.parsing import units

@@ -39,7 +39,7 @@ Row = tuple[int, list[str]]  # its line, and its cells
 
 
 @dataclass(frozen=True)
-class Column:
+class ProfileColumn:
     index: int
     dimension: units.Dimension
     scale: float = 1.0
@@ -164,10 +164,10 @@ def _with_unit(heading: str, unit: str) -> str:
     return heading if stated.lower() == unit.lower() else f"{heading} {unit}"
 
 
-def _columns(heading: list[str]) -> tuple[Column, Column]:
+def _columns(heading: list[str]) -> tuple[ProfileColumn, ProfileColumn]:
     """The column of times, and the one to play."""
     if not heading:
-        return Column(0, units.TIME), Column(1, units.CURRENT)
+        return ProfileColumn(0, units.TIME), ProfileColumn(1, units.CURRENT)
     named = _named_columns(heading)
     times, *playable = (
         [each for each in named if each.dimension is dimension]
@@ -183,7 +183,7 @@ def _columns(heading: list[str]) -> tuple[Column, Column]:
     return times[0], played[0]
 
 
-def _named_columns(heading: list[str]) -> list[Column]:
+def _named_columns(heading: list[str]) -> list[ProfileColumn]:
     """By their names. Where no name gives a time, or none gives a value, by their units: `Strom [A]`."""
     cells = list(enumerate(heading[:MAX_COLUMNS]))
     named = [column for at, cell in cells if (column := _by_name(at, cell))]
@@ -192,24 +192,24 @@ def _named_columns(heading: list[str]) -> list[Column]:
     return named + [each for each in unnamed if each and (each.dimension is units.TIME) not in has]
 
 
-def _by_name(index: int, cell: str) -> Column | None:
+def _by_name(index: int, cell: str) -> ProfileColumn | None:
     """A column whose unit cannot be read has the scale 0."""
     for pattern, dimensions, default in _NAMES:
         if match := pattern.match(cell):
             unit = match[1].strip(_BRACKETS) or default
-            return _in_unit(index, unit, dimensions) or Column(index, dimensions[0], 0.0)
+            return _in_unit(index, unit, dimensions) or ProfileColumn(index, dimensions[0], 0.0)
     return None
 
 
-def _by_unit(index: int, cell: str) -> Column | None:
+def _by_unit(index: int, cell: str) -> ProfileColumn | None:
     unit = re.split(r"[ _/(\[]", cell.strip(_BRACKETS))[-1]
     return _in_unit(index, unit, (units.TIME, units.CURRENT, units.POWER))
 
 
-def _in_unit(index: int, unit: str, dimensions: tuple[units.Dimension, ...]) -> Column | None:
+def _in_unit(index: int, unit: str, dimensions: tuple[units.Dimension, ...]) -> ProfileColumn | None:
     for dimension in dimensions:
         with suppress(ValueError):
-            return Column(index, dimension, dimension.parse(f"1 {unit}"))
+            return ProfileColumn(index, dimension, dimension.parse(f"1 {unit}"))
     return None
 
 

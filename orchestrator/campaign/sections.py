@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from orchestrator.campaign.limits import LimitsSection
-from orchestrator.campaign.quantities import Count, Current, Duration, Name, Positive, Temperature, Voltage
+from orchestrator.campaign.value_types import Count, Current, Duration, Name, Positive, Temperature, Voltage
 from orchestrator.model.program import Battery
 from orchestrator.parsing import units
 from orchestrator.parsing.document import Strict, fold
@@ -34,7 +34,7 @@ Chemistry = Annotated[Literal["lead-acid", "lithium-ion", "lfp", "nimh"], Before
 Text = Annotated[str, Field(max_length=500), BeforeValidator(_as_text)]
 
 
-class Charger(Strict):
+class ChargerSetting(Strict):
     """A current limit, then a constant voltage."""
 
     current: Current
@@ -58,8 +58,8 @@ class BatterySection(Strict):
     cells: Annotated[Count, Field(le=1000)] | None = None
     capacity: Annotated[units.AmpHours, Positive]
     end_of_discharge: Voltage
-    bulk: Charger | None = None
-    float_: Charger | None = Field(None, alias="float")
+    bulk: ChargerSetting | None = None
+    float_: ChargerSetting | None = Field(None, alias="float")
     compensation: Compensation | None = None
     supercapacitor: Annotated[units.Farads, Positive] = 0.0
 

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from orchestrator.campaign.context import CompileContext, Mistake, end_voltage
+from orchestrator.campaign.compile_context import CompileContext, Mistake, end_voltage
 from orchestrator.parsing import units
 
 _SENTENCE = re.compile(

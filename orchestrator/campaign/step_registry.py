@@ -1,6 +1,6 @@
 """The vocabulary of a list of steps. A new word is a model with a `build` method, and a row here."""
 
-from orchestrator.campaign import cycling, flow, probing
+from orchestrator.campaign import cycling, flow_words, probing
 from orchestrator.campaign.endings import Word
 
 WORDS: dict[str, type[Word]] = {
@@ -22,8 +22,8 @@ WORDS: dict[str, type[Word]] = {
     "pulse": probing.Pulse,
     "two_pulse": probing.TwoPulse,
     "profile": probing.ProfileStep,
-    "repeat": flow.Repeat,
-    "if": flow.If,
-    "for_each": flow.ForEach,
-    "do": flow.Do,
+    "repeat": flow_words.Repeat,
+    "if": flow_words.If,
+    "for_each": flow_words.ForEach,
+    "do": flow_words.Do,
 }

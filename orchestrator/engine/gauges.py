@@ -17,7 +17,7 @@ TRENDS = frozenset({"dv_dt", "dt_dt", "voltage_drop"})
 READINGS = TRENDS | {"voltage", "current", "cell_voltage", "sensor", "battery", "chamber"}
 
 
-class Trend:
+class WindowMeans:
     """The means of successive windows of time, and the slope between them."""
 
     def __init__(self, window_s: float, memory: list[float] | None = None) -> None:
@@ -82,11 +82,11 @@ class Gauges:
         return abs(trend.slope) if condition.quantity == "dv_dt" else trend.slope
 
 
-def _trend(condition: Condition, voltage_trend: list[float] | None) -> Trend:
+def _trend(condition: Condition, voltage_trend: list[float] | None) -> WindowMeans:
     if condition.quantity == "voltage_drop":
-        return Trend(DROP_WINDOW_S)
+        return WindowMeans(DROP_WINDOW_S)
     span, memory = (SLOPE_SPAN_V, voltage_trend) if condition.quantity == "dv_dt" else (SLOPE_SPAN_K, None)
-    return Trend(min(max(span / max(condition.value, 1e-12), 10.0), 3600.0), memory)
+    return WindowMeans(min(max(span / max(condition.value, 1e-12), 10.0), 3600.0), memory)
 
 
 def _of_kind(reading: Reading, kind: str) -> Iterable[float]:

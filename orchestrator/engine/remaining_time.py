@@ -12,7 +12,7 @@ HALF_A_DAY_S = 12 * 3600.0
 
 
 @dataclass
-class Span:
+class PassTime:
     """The seconds in one pass of a loop, or in the whole program."""
 
     whole_s: float = 0.0
@@ -22,25 +22,25 @@ class Span:
 def remaining_s(program: Program, state: State) -> float:
     """A loop runs to its count or its time. One with neither is taken to be in its last pass."""
     capacity_ah = state.capacity_ah or program.battery.capacity_ah
-    spans, shares = [Span()], _shares(program)
+    spans, shares = [PassTime()], _shares(program)
     for index, instruction in enumerate(program.instructions):
         if isinstance(instruction, Loop):
-            spans.append(Span())
+            spans.append(PassTime())
             continue
         if isinstance(instruction, Branch):
             continue
         if isinstance(instruction, Step):
             whole_s = _step_s(instruction, capacity_ah) * shares[index]
             done_s = state.step.duration_s if state.step and index == state.position else 0.0
-            span = Span(whole_s, max(whole_s - done_s, 0.0) if index >= state.position else 0.0)
+            span = PassTime(whole_s, max(whole_s - done_s, 0.0) if index >= state.position else 0.0)
         else:
-            span = _loop_span(program, instruction.start, spans.pop(), state, ahead=index > state.position)
+            span = _loop_time(program, instruction.start, spans.pop(), state, ahead=index > state.position)
         spans[-1].whole_s += span.whole_s
         spans[-1].ahead_s += span.ahead_s
     return spans[0].ahead_s
 
 
-def _loop_span(program: Program, start: int, one_pass: Span, state: State, ahead: bool) -> Span:
+def _loop_time(program: Program, start: int, one_pass: PassTime, state: State, ahead: bool) -> PassTime:
     loop = program.instructions[start]
     assert isinstance(loop, Loop)
     limit_s = min((each.value for each in loop.until if each.quantity == "elapsed"), default=math.inf)
@@ -54,7 +54,7 @@ def _loop_span(program: Program, start: int, one_pass: Span, state: State, ahead
         return this_pass_s + (later_s if later_s < math.inf else 0.0)
 
     ahead_s = length_s(one_pass.ahead_s, count, limit_s - spent_s) if ahead else 0.0
-    return Span(length_s(one_pass.whole_s, 1, limit_s), ahead_s)
+    return PassTime(length_s(one_pass.whole_s, 1, limit_s), ahead_s)
 
 
 def _shares(program: Program) -> list[float]:

@@ -7,10 +7,10 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidationInfo, WithJsonSchema
 
-from orchestrator.campaign.context import end_voltage
+from orchestrator.campaign.compile_context import end_voltage
 from orchestrator.campaign.endings import Until, Word
 from orchestrator.campaign.measured import Amount, amount
-from orchestrator.campaign.quantities import A_CHARGE, A_CURRENT, Count, Duration, Name, described, listed
+from orchestrator.campaign.value_types import A_CHARGE, A_CURRENT, Count, Duration, Name, described, listed
 from orchestrator.model.program import Condition, Phase, Quantity, Step
 from orchestrator.parsing import units
 
