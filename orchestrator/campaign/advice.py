@@ -41,6 +41,7 @@ def warnings(program: Program, quickest_poll_s: float = QUICKEST_POLL_S) -> list
             *_may_never_end(step),
             *_too_much_charge(step, program.limits.step_charge_ah),
             *_estimate_over_limit(step, program.limits),
+            *_lowered_ceiling(step, program.limits),
             *_too_quick(step, quickest_poll_s),
             *_cold_charge(step, program, chamber_degc),
         )
@@ -82,6 +83,15 @@ def _planned_ah(phase: Phase) -> float:
 def _estimate_over_limit(step: Step, limits: Limits) -> Iterator[str]:
     for mistake in current_mistakes(step, limits) if step.measured else ():
         yield f"if `{step.measured[0]}` is as large as expected, the run trips here: {mistake}"
+
+
+def _lowered_ceiling(step: Step, limits: Limits) -> Iterator[str]:
+    held_v = max((phase.drive.ceiling_v or 0.0 for phase in step.phases if phase.drive), default=0.0)
+    if held_v > limits.highest_ceiling_v:
+        yield (
+            f"this {step.kind} will be held at {limits.highest_ceiling_v:.4g} V and not {held_v:g} V, "
+            "which is within 1 % of `limits.overvoltage`. Raise that limit to reach the full voltage"
+        )
 
 
 def _too_quick(step: Step, poll_s: float) -> Iterator[str]:

@@ -4,7 +4,17 @@ import math
 from collections.abc import Iterator, Sequence
 
 from orchestrator.model.excitation import Prbs
-from orchestrator.model.program import Battery, Condition, Drive, EndLoop, Instruction, Limits, Step
+from orchestrator.model.program import (
+    Battery,
+    Condition,
+    Drive,
+    EndLoop,
+    Instruction,
+    Limits,
+    Phase,
+    Step,
+    Threshold,
+)
 
 
 def battery_mistakes(battery: Battery, limits: Limits) -> Iterator[tuple[str, str]]:
@@ -47,13 +57,24 @@ def _step_mistakes(step: Step, limits: Limits, coldest_degc: float) -> Iterator[
 
 
 def current_mistakes(step: Step, limits: Limits) -> Iterator[str]:
-    for drive in (phase.drive for phase in step.phases if phase.drive):
-        for key, amps, limit in (
-            ("charge_current", drive.high_a, limits.charge_a),
-            ("discharge_current", -drive.low_a, limits.discharge_a),
+    for phase in step.phases:
+        if phase.drive is None:
+            continue
+        for key, amps, strictest_a in (
+            ("charge_current", phase.drive.high_a, limits.charge_a),
+            ("discharge_current", -phase.drive.low_a, limits.discharge_a),
         ):
-            if amps > limit:
-                yield f"{amps:.4g} A is over the `{key}` limit of {limit:g} A; lower it or raise the limit"
+            rules = limits.rules.get(key, (Threshold(strictest_a),))
+            limit_a = min((rule.value for rule in rules if not _within_delay(phase, rule)), default=math.inf)
+            if amps > limit_a:
+                yield f"{amps:.4g} A is over the `{key}` limit of {limit_a:g} A; lower it or raise the limit"
+
+
+def _within_delay(phase: Phase, rule: Threshold) -> bool:
+    """Whether the phase's largest current may be over before this rule trips."""
+    if phase.drive and not phase.drive.is_continuous:
+        return rule.held_s > 0
+    return any(end.quantity == "time" and end.value < rule.held_s for end in phase.until)
 
 
 def _least_duration_s(step: Step) -> float:

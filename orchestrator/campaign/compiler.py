@@ -4,19 +4,18 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 from pydantic import ValidationError
 
-from orchestrator.campaign.checks import current_mistakes
+from orchestrator.campaign.building import build_step
 from orchestrator.campaign.compile_context import CompileContext, Mistake
 from orchestrator.campaign.endings import StepWord, Word
 from orchestrator.campaign.flow_words import Do, ForEach, If, Repeat
 from orchestrator.campaign.measured import Basis, Measurements
-from orchestrator.campaign.parameters import Remark, Values, branch, filled, leaves
+from orchestrator.campaign.parameters import Remark, Values, as_node, filled, parent_node
 from orchestrator.campaign.sentences import is_sentence, translate
 from orchestrator.campaign.step_registry import WORDS
-from orchestrator.model.program import Branch, EndLoop, Instruction, Limits, Loop, Step
+from orchestrator.model.program import Branch, EndLoop, Instruction, Loop, Step
 from orchestrator.parsing.document import Document, M, fold, suggestion
 from orchestrator.parsing.tree import Node
 from orchestrator.parsing.units import shown
@@ -58,7 +57,7 @@ def entries(node: Node) -> Mapping[object, Node]:
 class Compiler:
     capacity_ah: float
     remarks: list[Remark]
-    context: CompileContext | None = None  # without a sound battery, steps are checked only for their shape
+    context: CompileContext | None = None  # while `battery` has a mistake, steps are only read
     instructions: list[Instruction] = field(default_factory=list)
     defaults: dict[str, Node] = field(default_factory=dict)
     procedures: dict[str, Node] = field(default_factory=dict)
@@ -76,7 +75,7 @@ class Compiler:
         try:
             return model.model_validate(node.value, context=basis or Basis(self.capacity_ah))
         except ValidationError as error:
-            document = Document(None, "", branch({key: node}, node.line) if key else node)
+            document = Document(None, "", parent_node({key: node}, node.line) if key else node)
             for each in document.explain(error, (key,) if key else ()):
                 # A `$name` left in a value is noted already, or belongs to a loop that is not here yet.
                 unfilled = "`$" in each.message and (in_part or self.remarks)
@@ -126,13 +125,13 @@ class Compiler:
         return StopCompiling()
 
     def _walk(self, steps: Node, scope: Scope) -> None:
-        self._spend(steps.line, 0, 10)
+        self._count_size(steps.line, 0, 10)
         if not isinstance(steps.value, list) or not steps.value:
             return self._note(steps.line, "expected a list of steps, each on a line that starts with `- `")
         if scope.depth > MAX_NESTING:
             raise self._stop(steps.line, f"loops and procedures are nested more than {MAX_NESTING} deep")
         for item in steps.parts.values():
-            self._spend(item.line, 1, 0)
+            self._count_size(item.line, 1, 0)
             compiled = len(self.instructions)
             try:
                 self._item(item, scope)
@@ -140,17 +139,18 @@ class Compiler:
                 self._note(item.line, str(mistake))
             if len(self.instructions) == compiled:
                 self.faulty_steps += 1
-                self._assume_the_best(fold(next(iter(item.parts), item.value)))
+                self._allow_for_faulty(fold(next(iter(item.parts), item.value)))
         return None
 
-    def _assume_the_best(self, word: str) -> None:
+    def _allow_for_faulty(self, word: str) -> None:
         """A broken charge or chamber step should not make the steps after it look wrong as well."""
         if self.context and word.startswith(("charg", "bulk", "float", "do")):
             self.context = replace(self.context, has_charged=True)
         if self.context and word.startswith(("cham", "soak", "do")):
             self.context = replace(self.context, chamber_degc=math.nan)  # on, at no known temperature
 
-    def _spend(self, line: int, steps: int, values: int) -> None:
+    def _count_size(self, line: int, steps: int, values: int) -> None:
+        """Count the work done, and stop when the campaign is too large."""
         self.steps_seen += steps
         self.values_seen += values
         if self.steps_seen > MAX_STEPS or self.values_seen > MAX_VALUES:
@@ -158,9 +158,9 @@ class Compiler:
             raise self._stop(line, f"with `do` and `for_each` written out this is over {size}; use `repeat`")
         if len(self.remarks) > MAX_MISTAKES:
             self.remarks[:] = dict.fromkeys(self.remarks)
-            self.values_seen += 500  # wording a mistake is slow, also when it is the same one again
+            self.values_seen += 500  # each message takes time to make, even if it is a repeat
         if len(self.remarks) > MAX_MISTAKES:
-            raise self._stop(line, "there are too many mistakes to read on from here")
+            raise self._stop(line, "there are too many mistakes; the rest of the file was not read")
 
     def _item(self, item: Node, scope: Scope) -> None:
         if isinstance(item.value, str):
@@ -168,9 +168,9 @@ class Compiler:
             if is_sentence(text):
                 if self.context:
                     word, sentence = translate(text, self.context)
-                    self._word(word, leaves(sentence, item.line), item, scope)
+                    self._word(word, as_node(sentence, item.line), item, scope)
                 return
-            item = branch({text: Node(None, item.line, {})}, item.line)
+            item = parent_node({text: Node(None, item.line, {})}, item.line)
         if not entries(item):
             raise Mistake(f"expected a step, such as `rest: {{for: 1 h}}`, not {shown(item.value)}")
         (written, node), *others = item.parts.items()
@@ -184,7 +184,9 @@ class Compiler:
         elif keys := self._keys(word, node):
             given = {fold(key) for key in keys.parts}
             defaults = self.defaults.get(word, keys).parts
-            keys = branch({k: v for k, v in defaults.items() if fold(k) not in given} | keys.parts, item.line)
+            keys = parent_node(
+                {k: v for k, v in defaults.items() if fold(k) not in given} | keys.parts, item.line
+            )
             self._word(word, filled(keys, scope.values, self.remarks), item, scope)
 
     def _keys(self, word: str, node: Node) -> Node | None:
@@ -192,13 +194,13 @@ class Compiler:
         if node.value is None or isinstance(node.value, dict):
             return node
         if WORDS[word].shorthand and not node.parts:
-            return branch({WORDS[word].shorthand: node}, node.line)
+            return parent_node({WORDS[word].shorthand: node}, node.line)
         self._note(node.line, f"{word}: expected keys and values (`key: value`), not {shown(node.value)}")
         return None
 
     def _word(self, word: str, keys: Node, item: Node, scope: Scope) -> None:
         line, body, other = item.line, part(keys, "steps"), part(keys, "else")
-        self._spend(line, 0, keys.size - body.size - other.size + 2)
+        self._count_size(line, 0, keys.size - body.size - other.size + 2)
         basis = Basis(self.capacity_ah, self.measurements.estimates)
         model = self.read(WORDS[word], keys, word, basis)
         scope = _inherited(scope, model)
@@ -211,12 +213,14 @@ class Compiler:
         elif isinstance(model, Do):
             self._do(model, scope)
         elif isinstance(model, StepWord) and self.context:
-            step = _built(word, model, line, scope, self.context)
-            if basis.used:
-                names = tuple(dict.fromkeys(each.of for each in basis.used))
-                step = replace(
-                    step, measured=names, rebuild=partial(_rebuilt, type(model), keys, self.context)
-                )
+            step = replace(
+                build_step(model, keys, basis.used, self.context),
+                kind=word,
+                line=line,
+                sample_every_s=scope.sample_every_s,
+                label=(scope.label + scope.suffix).strip(),
+                counters=scope.counters,
+            )
             self.measurements.use(basis.used, line, len(self.instructions))
             self.measurements.expect(step, self.capacity_ah)
             self.instructions.append(step)
@@ -281,39 +285,6 @@ class Compiler:
             raise Mistake(f"the procedure `{name}` calls itself ({chain}); use `repeat` for a loop")
         self.called.add(name)
         self._walk(self.procedures[name], replace(scope, calls=(*scope.calls, name)))
-
-
-def _built(word: str, model: StepWord, line: int, scope: Scope, context: CompileContext) -> Step:
-    step = replace(
-        model.build(context),
-        kind=word,
-        line=line,
-        sample_every_s=scope.sample_every_s,
-        label=(scope.label + scope.suffix).strip(),
-        timeout_s=model.timeout or math.inf,
-        counters=scope.counters,
-        save=tuple(model.save.items()),
-    )
-    held_degc, least_degc = context.chamber_degc, context.limits.min_charge_degc
-    if step.charges and held_degc is not None and held_degc < least_degc:
-        raise Mistake(
-            f"this charges with the chamber at {held_degc:g} degC, under the `min_charge_temperature` limit "
-            f"of {least_degc:g} degC; warm the battery first"
-        )
-    return step
-
-
-def _rebuilt(
-    word: type[StepWord], keys: Node, context: CompileContext, values: Mapping[str, float], limits: Limits
-) -> Step | str:
-    """The step with measured values in place of their estimates, or why it cannot run with them."""
-    try:
-        step = word.model_validate(keys.value, context=Basis(context.battery.capacity, values)).build(context)
-    except ValidationError as error:
-        return Document(None, "", keys).explain(error)[0].message
-    except Mistake as mistake:
-        return str(mistake)
-    return next(current_mistakes(step, limits), step)
 
 
 def _inherited(scope: Scope, word: Word | None) -> Scope:

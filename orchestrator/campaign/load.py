@@ -50,7 +50,7 @@ def _compile(source: CampaignSource, read: Callable[[str], str]) -> Program:
     root = filled(root, values, remarks)
     compiler = Compiler(_capacity_ah(root), remarks)
     campaign = compiler.read(Campaign, root)
-    battery, section = (campaign.battery, campaign.limits) if campaign else _sound_sections(root, compiler)
+    battery, section = (campaign.battery, campaign.limits) if campaign else _valid_sections(root, compiler)
     limits = section.compiled() if section else _NO_LIMITS
     profiles = _Profiles(read, compiler.capacity_ah)
     if battery:
@@ -84,7 +84,7 @@ def _capacity_ah(root: tree.Node) -> float:
         return 1.0
 
 
-def _sound_sections(
+def _valid_sections(
     root: tree.Node, compiler: Compiler
 ) -> tuple[BatterySection | None, LimitsSection | None]:
     quiet = Compiler(compiler.capacity_ah, [])

@@ -17,17 +17,17 @@ Values = Mapping[str, Node]
 Remark = tuple[int, str]  # a line, and the mistake on it
 
 
-def branch(parts: dict[object, Node], line: int, is_list: bool = False) -> Node:
+def parent_node(parts: dict[object, Node], line: int, is_list: bool = False) -> Node:
     values = {key: part.value for key, part in parts.items()}
     size = 1 + sum(part.size for part in parts.values())
     return Node(list(values.values()) if is_list else values, line, parts, size)
 
 
-def leaves(value: object, line: int) -> Node:
+def as_node(value: object, line: int) -> Node:
     """A node for a value that no line of the file spells out."""
     if isinstance(value, dict | list):
         pairs = value.items() if isinstance(value, dict) else enumerate(value)
-        return branch({key: leaves(each, line) for key, each in pairs}, line, isinstance(value, list))
+        return parent_node({key: as_node(each, line) for key, each in pairs}, line, isinstance(value, list))
     return Node(value, line, {})
 
 
@@ -41,21 +41,26 @@ def declared(section: Node, given: Mapping[str, str], remarks: list[Remark]) -> 
             remarks.append((node.line, f"the parameter {shown(name)} must be one value or a list of values"))
         values[fold(name)] = node
     for index, (name, text) in enumerate(given.items(), 1):
-        if fold(name) not in values:
-            remarks.append((-index, f"the campaign has no such parameter; {suggestion(name, values)}"))
-            continue
-        value: object = text.strip()
-        if isinstance(values[fold(name)].value, list):
-            try:
-                value = read_tree(f"[{text.strip().removeprefix('[').removesuffix(']')}]", name)[0].value
-            except BadInput:
-                remarks.append((-index, f"expected values with commas between them, not {shown(text)}"))
-                continue
-        values[fold(name)] = leaves(value, -index)
+        try:
+            values[fold(name)] = as_node(_given_value(name, text, values), -index)
+        except ValueError as error:
+            remarks.append((-index, str(error)))
     for name, node in values.items():
         if node.value is None:
             remarks.append((node.line, f"`{name}` has no value; give one here or with `--set {name}=VALUE`"))
     return values
+
+
+def _given_value(name: str, text: str, values: Values) -> object:
+    """The text of a --set, as a list if the parameter is one."""
+    if fold(name) not in values:
+        raise ValueError(f"the campaign has no such parameter; {suggestion(name, values)}")
+    if not isinstance(values[fold(name)].value, list):
+        return text.strip()
+    try:
+        return read_tree(f"[{text.strip().removeprefix('[').removesuffix(']')}]", name)[0].value
+    except BadInput:
+        raise ValueError(f"expected values with commas between them, not {shown(text)}") from None
 
 
 def filled(node: Node, values: Values, remarks: list[Remark]) -> Node:
@@ -64,7 +69,7 @@ def filled(node: Node, values: Values, remarks: list[Remark]) -> Node:
         parts = {
             k: part if fold(k) in _LATER else filled(part, values, remarks) for k, part in node.parts.items()
         }
-        return branch(parts, node.line, isinstance(node.value, list))
+        return parent_node(parts, node.line, isinstance(node.value, list))
     if not isinstance(node.value, str) or "$" not in node.value:
         return node
 

@@ -32,7 +32,8 @@ _NAMES = (
     (_C_RATE, (_RATE,), "C"),
     (_POWER, (units.POWER,), "W"),
 )
-_OTHER_THAN_AMPS = re.compile(r"\b(power|(kilo|milli)?watts?|c[ _-]?rates?)\b|[\[(]([km]?W|C)[\])]", re.I)
+_OTHER_THAN_AMPS = re.compile(r"\b((kilo|milli)?watts|c[ _-]?rates|in [km]?W)\b|[\[(]([km]?W|C)[\])]", re.I)
+_WORD = re.compile(r"[^\W\d]+( ?[\[(/].*)?")  # with or without a unit
 _AMPS = re.compile(r"\b(currents?|amps|amperes?)\b|[\[(]m?A[\])]", re.I)
 
 Row = tuple[int, list[str]]  # its line, and its cells
@@ -109,7 +110,7 @@ def _rows(text: str) -> list[Row]:
             rows.append((n, cells))
         elif comment and not rows:
             comments.append((n, cells))
-    rows = _commented_heading(comments, rows) + rows
+    rows = _commented_heading(comments, rows, separator) + rows
     used = sorted({at for _, cells in rows for at, cell in enumerate(cells[:MAX_COLUMNS]) if cell})
     return [(n, _trimmed([cells[at] for at in used if at < len(cells)])) for n, cells in rows]
 
@@ -125,22 +126,25 @@ def _is_heading(cells: list[str]) -> bool:
     return units.TIME in found and len(found) > 1
 
 
-def _commented_heading(comments: list[Row], rows: list[Row]) -> list[Row]:
-    """PyBaMM writes its heading as a comment. So any comment that names a time over its column is one."""
+def _commented_heading(comments: list[Row], rows: list[Row], separator: str) -> list[Row]:
+    """PyBaMM writes its heading as a comment, so a comment that looks like one is not passed over."""
     if not rows or any(_is_heading(cells) for _, cells in rows[:MAX_COMMENTS]):
         return []
     comments, width = comments[-MAX_COMMENTS:], len(_trimmed(list(rows[-1][1])))
     headings = [each for each in comments if _is_heading(each[1])]
-    doubtful = [each for each in comments if len(each[1]) == width and _names_time(each[1])]
+    doubtful = [each for each in comments if len(each[1]) == width and _may_be_heading(each[1], separator)]
     return (headings or doubtful)[-1:]
 
 
-def _names_time(cells: list[str]) -> bool:
+def _may_be_heading(cells: list[str], separator: str) -> bool:
+    """It names a time, or has one word over each column. With spaces for separators, any title has that."""
+    if separator != " " and all(map(_WORD.fullmatch, cells)):
+        return True
     return any(each.dimension is units.TIME for each in _named_columns(cells))
 
 
 def _line_naming_other_unit(text: str, first_line: int) -> int:
-    """Of a title or comment above the numbers that speaks of power or C-rates and not of current."""
+    """Of a title or comment above the numbers that speaks of watts or C-rates and not of current."""
     above = text.split("\n")[: first_line - 1]
     if any(map(_AMPS.search, above)):
         return 0

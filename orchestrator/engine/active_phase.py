@@ -46,7 +46,7 @@ class ActivePhase:
             amps = min(max(amps, drive.low_a), drive.high_a)
         if ceiling is not None and reading.battery_degc is not None:
             ceiling += drive.compensation_v_per_k * (reading.battery_degc - drive.reference_degc)
-            ceiling = min(ceiling, 0.99 * self.program.limits.overvoltage_v)  # a cold battery asks for more
+            ceiling = min(ceiling, self.program.limits.highest_ceiling_v)
             if same and now.ceiling_v is not None and abs(ceiling - now.ceiling_v) < CEILING_STEP_V:
                 ceiling = now.ceiling_v
         if same and amps == now.current_a and ceiling == now.ceiling_v and chamber_degc == now.chamber_degc:

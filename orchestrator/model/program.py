@@ -238,6 +238,11 @@ class Limits:
     start_voltage_v: float = -math.inf  # no source is switched on to a battery that reads less
     rules: Mapping[str, tuple[Threshold, ...]] = field(default_factory=dict)  # by key, as in the campaign
 
+    @property
+    def highest_ceiling_v(self) -> float:
+        """No source is set higher, though temperature compensation may ask for it."""
+        return 0.99 * self.overvoltage_v
+
 
 @dataclass(frozen=True)
 class CampaignSource:

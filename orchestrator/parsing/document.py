@@ -1,4 +1,4 @@
-"""Checks a YAML file against a pydantic model, and words every mistake with its line."""
+"""Checks a YAML file against a pydantic model, and reports every mistake with its line."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence

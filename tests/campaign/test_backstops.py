@@ -121,6 +121,24 @@ def test_warnings_name_the_line(step, warning):
     assert (found.line, warning in found.message) == (7, True)
 
 
+def test_a_charge_voltage_that_the_limit_lowers_is_named():
+    [found] = warnings(compiled("charge: {current: 1 A, voltage: 15.1 V, for: 1 h}"))
+    assert "held at 15.05 V and not 15.1 V" in found.message
+
+
+def test_a_current_may_pass_a_delayed_limit_for_less_than_the_delay():
+    head = with_limits("discharge_current: [{above: 1C, for: 15 s}, 3C]")
+    assert compiled("discharge: {current: 2C, for: 10 s}", "pulse: 2C", head=head)
+    found = mistakes("discharge: {current: 2C, for: 20 s}", "pulse: 4C", head=head)
+    assert [each.message.split(";")[0][-8:] for each in found] == [" of 65 A", "of 195 A"]
+
+
+def test_an_estimate_over_a_limit_is_a_warning_and_no_mistake():
+    head = with_limits("discharge_current: 1C")
+    [found] = warnings(compiled("capacity_check", "discharge: 2C of last_capacity", head=head))
+    assert "130 A is over the `discharge_current` limit" in found.message
+
+
 def test_a_battery_has_an_id_and_metadata():
     keys = "  id: 0042\n  cells: 6\n  metadata: {lot: 007, mass: 84.2 g, new: true}\nlimits:"
     battery = compiled("wait", head=HEAD.replace("limits:", keys)).battery
