@@ -15,7 +15,7 @@ FIGURES = {
     "cpe_alpha": ("α", 1, ""),
     "cpe_cf": ("CF", 1, ""),
 }
-NOTHING_WATCHED = "The onset of failure is not watched for: that needs a repeated impedance or pulse test."
+NOTHING_WATCHED = "No onset of failure can be seen, since the run has no sound impedance or pulse test."
 
 
 def figures(values: Mapping[str, Any]) -> str:

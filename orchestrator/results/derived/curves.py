@@ -14,6 +14,8 @@ from orchestrator.results.queries.history import StepRecord
 from orchestrator.results.queries.run_data import RunData
 from orchestrator.results.queries.samples import CURRENT, ELAPSED, VOLTAGE
 
+LEAD_IN = 40  # samples from before a step, since those of a pulse are too few to tell its edge from noise
+
 
 @dataclass(frozen=True)
 class DcResistance:
@@ -64,14 +66,14 @@ def dc_resistances(data: RunData, steps: Iterable[StepRecord]) -> Iterator[DcRes
     for step in steps:
         if not step.valid or step.step in data.measured:
             continue
-        before = data.end_of(step.step - 1)
-        own = data.samples_of(step.step)[:, [ELAPSED, VOLTAGE, CURRENT]]
-        log = _log(np.vstack([(before.elapsed_s, before.voltage_v, before.current_a), own]))
+        log = _log(data.samples_of(step.step, LEAD_IN)[:, [ELAPSED, VOLTAGE, CURRENT]])
+        start_s = data.end_of(step.step - 1).elapsed_s
+        changes = [each for each in current_steps(log) if each.time_s + each.first_after_s > start_s]
         net_ah = step.charge_ah - step.discharge_ah
-        for each in current_steps(log):
+        for each in changes:
             if max(abs(each.from_a), abs(each.to_a)) < data.battery.capacity_ah / 200:
                 continue  # the ammeter's noise during a rest
-            share = min(max(each.charge_ah / net_ah, 0.0), 1.0) if net_ah else 0.0
+            share = min(max((each.charge_ah - changes[0].charge_ah) / net_ah, 0.0), 1.0) if net_ah else 0.0
             yield DcResistance(
                 step=step.step,
                 cycle_count=step.cycle_count,

@@ -89,13 +89,13 @@ def recharges(data: RunData) -> list[Recharge]:
     legs = [list(members) for _, members in groupby(moves, lambda each: each.direction)]
     if legs and data.run.status != "finished":
         legs.pop()  # it may go on
-    return [
-        _recharge(data, discharge, charge)
-        for discharge, charge in pairwise(legs)
-        if discharge[0].direction < 0
-        and discharge[-1].in_cycle
-        and all(each.valid for each in (*discharge, *charge))
-    ]
+    rows = []
+    for discharge, charge in pairwise(legs):
+        own = [each for each in charge if each.in_cycle]  # without the top-up before a reference test
+        cycled = discharge[-1].direction < 0 and discharge[-1].in_cycle
+        if cycled and own and all(each.valid for each in (*discharge, *own)):
+            rows.append(_recharge(data, discharge, own))
+    return rows
 
 
 def _recharge(data: RunData, discharge: Sequence[StepRecord], charge: Sequence[StepRecord]) -> Recharge:

@@ -9,6 +9,7 @@ from typing import Annotated
 
 import numpy as np
 
+from orchestrator.results.derived.curves import dc_resistances
 from orchestrator.results.derived.pulse_power import pulse_powers
 from orchestrator.results.health.assessment import AssessedRun, fade_steps
 from orchestrator.results.health.discharges import RESTS
@@ -84,13 +85,18 @@ def reference_tests(data: AssessedRun) -> list[ReferenceTest]:
 
 
 def _resistances(data: AssessedRun, checks: Sequence[StepRecord]) -> dict[int, float]:
-    """By check: the measurement that is watched for failure, or else the discharge pulse nearest to 50 %."""
+    """By check. The first of these that the run has: the measurement that is watched for failure, the
+    discharge pulse nearest to 50 % charge, or the fall in voltage as the check itself began.
+    """
     if trend := data.health.trend:
         measured = [(each.step, data.measured[each.step].resistance_ohm) for each in trend.points]
     else:
         pulses = [each for each in pulse_powers(data) if each.direction == "discharge" and not each.limited]
         pulses.sort(key=lambda each: -abs(each.soc - 0.5))  # so that the best of each test is taken last
         measured = [(each.step, each.resistance_ohm) for each in pulses]
+    if not measured:
+        starts = (each for each in dc_resistances(data, checks) if each.to_a < 2 * min(each.from_a, 0))
+        return {each.step: each.first_ohm for each in reversed(list(starts))}
     numbers, found = [each.step for each in checks], {}
     for step, ohm in measured:
         started, after = data.steps[step - 1].started, bisect_left(numbers, step)

@@ -12,6 +12,7 @@ from orchestrator.analysis.aging import choose_circuit
 from orchestrator.analysis.quantities import model_free
 from orchestrator.results.formatting import significant
 from orchestrator.results.health.assessment import AssessedRun
+from orchestrator.results.health.bulk_capacitance import HELD
 from orchestrator.results.health.trends import PULSE_PARAMETERS, SAME_K, SAME_SOC
 from orchestrator.results.queries.measurements import StoredMeasurement
 from orchestrator.results.queries.run_data import RunData
@@ -97,7 +98,7 @@ def _levels(data: RunData, number: int, sweep: Sequence[StoredMeasurement]) -> I
         hz for each in sweep if each.step in data.spectra and len(hz := data.spectra[each.step].usable()[0])
     ]
     for each in sweep:
-        values = {name: each.values[key] for key, name in PULSE_PARAMETERS.items() if key in each.values}
+        values = {name: each.trusted[key] for key, name in PULSE_PARAMETERS.items() if key in each.trusted}
         if bands and each.step in data.spectra:
             low_hz, high_hz = np.median([(hz[0], hz[-1]) for hz in bands], axis=0)
             values |= model_free(data.spectra[each.step], low_hz, high_hz)
@@ -111,7 +112,8 @@ def _levels(data: RunData, number: int, sweep: Sequence[StoredMeasurement]) -> I
 
 def _fitted(measured: StoredMeasurement, circuit: str) -> dict[str, float]:
     known = measured.fits[circuit].within(KNOWN_TO) if circuit in measured.fits else {}
-    return {name: each.value for name, each in known.items() if name not in ("Rd", "Cb")}  # those are held
+    resistances_first = sorted(known.keys() - HELD, key=lambda name: (name[0] != "R", name))
+    return {name: known[name].value for name in resistances_first}
 
 
 def sweep_findings(rows: Sequence[SweepLevel]) -> Iterator[str]:

@@ -103,7 +103,8 @@ def _one_spectrum(connection: Connection, run: Run, step: int | None) -> Rows:
         select(spectra.c.step).filter_by(**chosen).distinct().order_by(spectra.c.step)
     ).all()
     if len(found) != 1:
-        some = f" ({', '.join(map(str, found[:12]))}{', …' * (len(found) > 12)})" if found else ""
+        listed = ", ".join(map(str, found[:12])) + (", …" if len(found) > 12 else "")
+        some = f" ({listed})" if found else ""
         raise BadInput(
             f"this format holds one spectrum, and there are {len(found)} here{some}; "
             "pick one with --step, from the `spectra` table"

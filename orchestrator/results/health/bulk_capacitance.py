@@ -6,6 +6,7 @@ from orchestrator.results.queries.history import Record
 
 # The voltage of a full battery at rest over its end voltage: 12.846/10.5, 4.2/3.0, 3.4/2.5 and 1.4/1.0.
 FULL_OVER_EMPTY = {"lead-acid": 1.2234, "lithium-ion": 1.4, "lfp": 1.36, "nimh": 1.4}
+HELD = ("Rd", "Cb")  # held at these values in every fit, so they are no result of it
 MONTH_H = 730.0
 MONTHLY_LOSS = 0.03  # gives Rd, which lies so far below the band that its exact value changes no fit
 

@@ -1,8 +1,9 @@
 """Divides a run's steps into groups: the passes of the loop that holds its checks and measurements."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 from orchestrator.results.queries.history import StepRecord
 from orchestrator.results.queries.measurements import StoredMeasurement
@@ -18,36 +19,53 @@ class GroupPass:
 
 
 def split(steps: Sequence[StepRecord], measured: Mapping[int, StoredMeasurement]) -> list[GroupPass]:
-    """With no named loop, a group ends before a check or measurement comes again."""
-    marks = [each for each in steps if each.capacity_ah is not None or each.step in measured]
-    levels = _outermost(marks) or _outermost(steps)
-    groups: list[tuple[Counters, list[StepRecord]]] = []
-    seen: dict[object, int] = {}  # each check and measurement of this group, with the group's length after it
-    for step in steps:
+    """Outside a named loop, a group ends before a check or measurement comes again."""
+    tests = [each for each in steps if _test_name(each, measured)]
+    levels = _outermost(tests) or _outermost(steps)
+
+    def group_counters(step: StepRecord) -> Counters:
         level = next((names for names in levels if names <= step.counters.keys()), frozenset())
-        counters = {name: count for name, count in step.counters.items() if name in level}
-        mark: object = None
-        if step.capacity_ah is not None:
-            mark = "capacity"
-        elif step.step in measured:
-            mark = (step.kind, step.label, measured[step.step].mode, *step.counters.items())
-        if not groups or counters != groups[-1][0]:
-            groups.append((counters, []))
-            seen = {}
-        elif mark in seen and not counters:
-            earlier, end = groups[-1][1], max(seen.values())
-            groups.append((counters, earlier[end:]))
-            del earlier[end:]
-            seen = {}
-        groups[-1][1].append(step)
-        if mark:
-            seen[mark] = len(groups[-1][1])
-    marked = {each.step for each in marks}
+        return {name: count for name, count in step.counters.items() if name in level}
+
+    groups: list[tuple[Counters, list[StepRecord]]] = []
+    for counters, alike in groupby(steps, group_counters):
+        members = list(alike)
+        parts = [members] if counters else _split_at_repeats(members, measured)
+        groups += [(counters, part) for part in parts]
     return [
         GroupPass(counters, members, _by_label(counters, members, measured))
         for counters, members in groups
-        if counters or len(groups) == 1 or any(each.step in marked for each in members)
+        if counters or len(groups) == 1 or any(_test_name(each, measured) for each in members)
     ]
+
+
+def _test_name(step: StepRecord, measured: Mapping[int, StoredMeasurement]) -> Hashable:
+    """What a check or measurement has in common with its repeats. None for any other step."""
+    if step.capacity_ah is not None:
+        return "capacity"
+    if step.step in measured:
+        return (step.kind, step.label, measured[step.step].mode, *step.counters.items())
+    return None
+
+
+def _split_at_repeats(
+    steps: Iterable[StepRecord], measured: Mapping[int, StoredMeasurement]
+) -> list[list[StepRecord]]:
+    """The steps that lead up to a repeated test belong to the new group."""
+    groups: list[list[StepRecord]] = [[]]
+    since_test: list[StepRecord] = []
+    seen: set[Hashable] = set()
+    for step in steps:
+        since_test.append(step)
+        if name := _test_name(step, measured):
+            if name in seen:
+                groups.append([])
+                seen.clear()
+            seen.add(name)
+            groups[-1] += since_test
+            since_test = []
+    groups[-1] += since_test
+    return groups
 
 
 def _outermost(steps: Sequence[StepRecord]) -> list[frozenset[str]]:
@@ -67,5 +85,7 @@ def _by_label(
             inner = (f"{name}={count}" for name, count in step.counters.items() if name not in counters)
             label = " ".join((step.label or step.kind, *inner))
             times[key := (label, found.kind, found.mode)] += 1
-            labelled.setdefault(label + f" #{times[key]}" * (times[key] > 1), []).append(found)
+            if times[key] > 1:
+                label += f" #{times[key]}"
+            labelled.setdefault(label, []).append(found)
     return labelled

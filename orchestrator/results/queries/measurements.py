@@ -41,6 +41,12 @@ class StoredMeasurement:
         return self.valid and HARMLESS.issuperset(set(self.flags) - {"nonlinear"})
 
     @property
+    def trusted(self) -> dict[str, float]:
+        """Its values, without the Rt and Cs of a pulse whose recovery does not determine them."""
+        doubted = ("rt_ohm", "cs_f") if "unresolved" in self.flags else ()
+        return {name: value for name, value in self.values.items() if name not in doubted}
+
+    @property
     def resistance_ohm(self) -> float | None:
         return self.values.get("resistance_ohm", self.values.get("ri_ohm"))
 

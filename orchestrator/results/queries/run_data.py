@@ -84,9 +84,10 @@ class RunData:
             self._ends[step] = EndReading(*np.array(values, dtype=float).tolist())
         return self._ends[step]
 
-    def samples_of(self, step: int) -> Floats:
-        """Rows of `samples.COLUMNS`."""
-        return np.vstack([np.empty((0, len(COLUMNS))), *read_blocks(self.connection, self.run, step)])
+    def samples_of(self, step: int, lead_in: int = 0) -> Floats:
+        """Rows of `samples.COLUMNS`, after `lead_in` rows from before the step."""
+        blocks = read_blocks(self.connection, self.run, step, lead_in=lead_in)
+        return np.vstack([np.empty((0, len(COLUMNS))), *blocks])
 
     def rows(self, table: Table) -> Sequence[Record]:
         query = select(table).filter_by(run=self.run.id).order_by(*table.primary_key)

@@ -73,11 +73,18 @@ def read_sensors(connection: Connection, run_id: int) -> list[Sensor]:
 
 
 def read_blocks(
-    connection: Connection, run: Run, step: int | None = None, sensor_names: Sequence[str] = ()
+    connection: Connection,
+    run: Run,
+    step: int | None = None,
+    sensor_names: Sequence[str] = (),
+    lead_in: int = 0,
 ) -> Iterator[Floats]:
-    """Arrays whose columns are COLUMNS and then the named sensors. A missing value is NaN."""
+    """Arrays whose columns are COLUMNS and then the named sensors. A missing value is NaN.
+
+    `lead_in` is how many samples from before the step to include.
+    """
     numbers = _numbers(connection, run, step)
-    firsts = range(numbers.start, numbers.stop, BLOCK_ROWS)
+    firsts = range(max(numbers.start - lead_in, 1), numbers.stop, BLOCK_ROWS)
     read = _packed_blocks if connection.engine.name == "sqlite" else _fetched_blocks
     for first, block in zip(firsts, read(connection, run.id, firsts), strict=True):
         if sensor_names:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from orchestrator.results.batteries import BatteryCheck, BatteryHistory, NotedValue
 from orchestrator.results.report.markup import Html, moment, table, tag
 from orchestrator.results.report.parts import curve, figures, grouped, named_curves
-from orchestrator.results.report.plot import ORANGE, Series, plot
+from orchestrator.results.report.plot import GREY, Series, plot
 
 MOST_PLOTS = 12
 
@@ -25,7 +25,7 @@ def _capacity(checks: Sequence[BatteryCheck]) -> Html:
     )
     if doubtful := [each for each in checks if not each.valid]:
         cycles, capacities = [each.total_cycles for each in doubtful], [each.capacity_ah for each in doubtful]
-        series.append(Series("Doubtful", cycles, capacities, ORANGE, "specks"))
+        series.append(Series("Doubtful", cycles, capacities, GREY, "dots"))
     return plot("Capacity over all its runs, Ah", "cycles in all", series, scale="count")
 
 

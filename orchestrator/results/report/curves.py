@@ -54,7 +54,7 @@ def _curves(found: Evidence, title: str, steps: Sequence[StepRecord]) -> Html:
             series.append(Series(name, ah, volts, colour))
         else:
             series.append(Series(f"{name} (doubtful)", ah, volts, colour, "dashed"))
-    some = f"{len(shown)} of {len(steps)} " * (len(shown) < len(steps))
+    some = f"{len(shown)} of {len(steps)} " if len(shown) < len(steps) else ""
     return plot(f"Voltage in {some}{title}, V", "discharged, Ah", series)
 
 

@@ -14,6 +14,7 @@ from orchestrator.analysis.spectrum import Complexes
 from orchestrator.model.excitation import Floats
 from orchestrator.results.derived.sweeps import KNOWN_TO
 from orchestrator.results.formatting import FIGURES, cell, remarks
+from orchestrator.results.health.bulk_capacitance import HELD
 from orchestrator.results.health.trends import SAME_K, SAME_SOC
 from orchestrator.results.queries.measurements import StoredMeasurement
 from orchestrator.results.report.evidence import Evidence, spread, step_name
@@ -134,13 +135,13 @@ def _figure(curves: Sequence[tuple[str, SpectrumEntry]]) -> Html:
 
 
 def _fits(names: Sequence[str], entries: Sequence[SpectrumEntry], circuit: str) -> Html:
-    """Each parameter with its standard error. Rd and Cb are held in the fit, so they are left out."""
+    """Each parameter with its standard error."""
     fitted = [
         (name, each.measured.fits[circuit])
         for name, each in zip(names, entries, strict=True)
         if circuit in each.measured.fits
     ]
-    keys = {key: None for _, fit in fitted for key in fit.parameters if key not in ("Rd", "Cb")}
+    keys = {key: None for _, fit in fitted for key in fit.parameters if key not in HELD}
     columns = {key: shown_quantity(describe(key)) for key in keys}
     rows = [
         [name, *(_with_error(fit.parameters[key], shown.scale) for key, shown in columns.items())]

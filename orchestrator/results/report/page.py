@@ -54,5 +54,6 @@ def _header(found: Evidence) -> Html:
     facts += [f"{name}: {value}" for name, value in (run.battery_metadata or tested.metadata).items()]
     if found.steps:
         facts.append(f"{moment(found.steps[0].started)} to {moment(run.state['time'])}")
-    title = tag("h1", tested.name or run.battery or run.name)
+    unnamed = tested.name == "battery"  # the campaign's default
+    title = tag("h1", (run.battery or run.name) if unnamed else tested.name)
     return tag("header", tag("p.kicker", "Battery test report"), title, tag("p.note", " · ".join(facts)))

@@ -1,10 +1,11 @@
 """What a reader who stops after the first screen must know."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 from orchestrator.results.derived.procedures import main_findings
 from orchestrator.results.formatting import NOTHING_WATCHED, duration, figures, significant
-from orchestrator.results.health.assessment import END_OF_LIFE_SOH, fade_steps
+from orchestrator.results.health.assessment import END_OF_LIFE_SOH, Health, fade_steps
 from orchestrator.results.report.events import doubtful_steps, flagged_steps
 from orchestrator.results.report.evidence import Evidence
 from orchestrator.results.report.markup import Html, tag
@@ -65,18 +66,25 @@ def _life(found: Evidence) -> Iterator[str]:
     if life.end_of_life_cycle is not None:
         yield life.verdict
         yield f"End of life means a capacity below {limit}."
+        if "storage" in found.procedures:
+            yield "In a storage test, these cycles are those of its reference tests."
+    capacity = _capacity(found) if health.fade else _measurements(found)
+    aging = len(health.fade) > 1
+    yield from chain(capacity, _losses(health)) if aging else chain(_losses(health), capacity)
+    if aging and life.end_of_life_cycle is None:
+        yield f"When will it fall below {limit}, its end of life? {life.verdict}"
+    if health.trend and (aging or len(health.trend.points) > 1):
+        yield health.trend.verdict
+    elif aging:
+        yield NOTHING_WATCHED
+
+
+def _losses(health: Health) -> Iterator[str]:
     if health.peukert_exponent is not None:
         yield f"Capacity depends on the rate, with a Peukert exponent of {health.peukert_exponent:.3f}."
     if leak := health.self_discharge:
         ohm = significant(leak.resistance_ohm)
         yield f"At rest the battery loses {leak.per_month:.1%} a month (by its {leak.method}; Rd is {ohm} Ω)."
-    yield from _capacity(found) if health.fade else _measurements(found)
-    if len(health.fade) > 1 and life.end_of_life_cycle is None:
-        yield f"When will it fall below {limit}, its end of life? {life.verdict}"
-    if health.trend and len(health.trend.points) > 1:
-        yield health.trend.verdict
-    elif len(health.fade) > 1 and health.peukert_exponent is None:
-        yield health.trend.verdict if health.trend else NOTHING_WATCHED
 
 
 def _completeness(found: Evidence) -> Iterator[str]:

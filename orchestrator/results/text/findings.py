@@ -47,13 +47,13 @@ def print_health(engine: Engine, run_ids: Sequence[int], as_json: bool) -> None:
         }
         print(strict_json(asdict(found) | more))
         return
-    print_parts([*_health(found), *doubtful_lines(doubtful), *_procedures(procedures)])
+    print_parts([*_health(found, "sweeps" in procedures), *doubtful_lines(doubtful), *_procedures(procedures)])
     header, rows = noted.cells()
     print_parts(["Noted values:", grid(header, rows)] if rows else [])
     print_parts(_estimator(found, estimator))
 
 
-def _health(found: Health) -> Iterator[Part]:
+def _health(found: Health, swept: bool) -> Iterator[Part]:
     cycles = "1 cycle" if len(found.cycles) == 1 else f"{len(found.cycles)} cycles"
     yield f"Run {found.run} ({found.name}): {cycles}{simulated(found.simulated)}"
     yield f"{found.end_of_life.verdict} The limit is {cell(found.end_of_life_ah)} Ah."
@@ -64,7 +64,7 @@ def _health(found: Health) -> Iterator[Part]:
         yield self_discharge_line(leak.resistance_ohm, leak.per_month)
     if found.groups:
         yield _groups(found)
-    if trend := found.trend:
+    if (trend := found.trend) and (len(trend.points) > 1 or not swept):
         yield f"Trend of {trend.label}, {trend.mode}. A blank is a value that the data does not determine."
         yield from _trend(found, trend)
 

@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from sqlalchemy import Engine
 
+from orchestrator.analysis.quantities import describe
 from orchestrator.results.derived.procedures import PURPOSES, main_findings, procedure_results
 from orchestrator.results.formatting import (
     cell,
@@ -22,9 +23,11 @@ from orchestrator.results.formatting import (
     strict,
 )
 from orchestrator.results.health.assessment import AssessedRun, Group, Health
+from orchestrator.results.health.bulk_capacitance import HELD
 from orchestrator.results.health.trends import TrendOnset, onset_sentence
 from orchestrator.results.queries.history import AMOUNTS, snapshot
 from orchestrator.results.queries.run_data import RunData
+from orchestrator.results.tabular import PREFIXES
 from orchestrator.results.text.terminal import grid, plain_console, printable
 from orchestrator.store.runs import find_run
 
@@ -193,18 +196,20 @@ def _sequence_lines(sequences: Sequence[dict[str, Any]]) -> Iterator[str]:
     for label in list(dict.fromkeys(each["label"] for each in sequences))[-MOST_LINES:]:
         modes = [each for each in sequences if each["label"] == label]
         moduli = (
-            f"{each['mode']} {cell(each['modulus_ohm'], 1e3)} mΩ"
-            + f" ({', '.join(each['flags'])})" * bool(each["flags"])
-            for each in modes
+            f"{each['mode']} {cell(each['modulus_ohm'], 1e3)} mΩ{flagged(each['flags'])}" for each in modes
         )
         yield f"{label}: |Z| at {cell(modes[0]['lowest_hz'], 1e3)} mHz is {', '.join(moduli)}"
-    for circuit, fitted in sequences[0]["fits"].items() if len(sequences) == 1 else ():
-        values = [
-            f"{name} {cell(value, 1e3)} mΩ" if name[0] == "R" else f"{name} {cell(value)} F"
-            for name, value in fitted.items()
-            if name not in ("Rd", "Cb")  # those are held, not fitted
-        ]
+    if len(sequences) != 1:
+        return
+    for circuit, fitted in sequences[0]["fits"].items():
+        values = [_parameter(name, value) for name, value in fitted.items() if name not in HELD]
         yield f"{circuit} fit: {', '.join(values) or 'determines nothing'}"
+
+
+def _parameter(name: str, value: float) -> str:
+    unit = describe(name).unit
+    unit, scale = PREFIXES.get(unit, (unit, 1.0))
+    return f"{name} {cell(value, scale)} {unit}".rstrip()
 
 
 def _findings(summary: dict[str, Any]) -> Iterator[str]:

@@ -176,6 +176,14 @@ def test_charge_and_discharge_resistance_side_by_side(run):
     assert pair.charge_ri_ohm > 1.5 * pair.discharge_ri_ohm
 
 
+def test_dc_resistance_of_a_pulse_with_two_samples(run):
+    rest(run, 12.8, points=30)
+    run.elapsed_s += 1
+    run.step("discharge", -50, 9 / 3600, (12.3, 12.2), points=2)
+    [change] = table(run, "dc_resistance").itertuples()
+    assert (change.step, change.first_ohm, change.resistance_ohm) == pytest.approx((2, 0.010, 0.012))
+
+
 def test_dc_resistance_and_differential_curves_of_a_linear_battery(run):
     """Its voltage falls by 20 mV for each Ah, behind 10 mΩ."""
     rest(run, 12.8, 0.01, points=30)

@@ -159,6 +159,14 @@ def test_the_command_writes_a_file_and_keeps_it_when_it_fails(run, tmp_path):
 
 
 SHOWN = {
+    "adaptive-cycle-life": "Equivalent full cycles",
+    "calendar-aging": "days of storage at 80% charge and 45 °C",
+    "cycle-life": "times the first",
+    "drive-cycle": "laps of the profile",
+    "gitt": "titration pulses give an open-circuit voltage",
+    "hppc": "Discharge power at the voltage limit",
+    "lead-acid-endurance": "Ah taken out, is 1.08",
+    "pseudo-ocv": "A slow cycle gives an open-circuit voltage",
     "18650-cycling": "R0-CPE0",
     "aging": "By group",
     "firmware-aging": "of the first full discharge",
@@ -170,9 +178,9 @@ SHOWN = {
     "quickstart": "By group",
     "rate-test": "Peukert exponent of 1.",
     "self-discharge": "% a month",
-    "soc-sweep": "By state of charge or condition",
-    "temperature-sweep": "By state of charge or condition",
-    "three-mode": "By mode",
+    "soc-sweep": "Over the 3 levels of a sweep",
+    "temperature-sweep": "Over the 3 levels of a sweep",
+    "three-mode": "Ri on discharge",
     "two-pulse": "V2 − V1, mV",
 }
 
