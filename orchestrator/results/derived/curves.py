@@ -14,6 +14,7 @@ from orchestrator.results.queries.history import StepRecord
 from orchestrator.results.queries.run_data import RunData
 from orchestrator.results.queries.samples import CURRENT, ELAPSED, VOLTAGE
 
+LATEST_READING_S = 60.0  # after a longer wait, as in a pause, the voltage has moved for other reasons
 LEAD_IN = 40  # samples from before a step, since those of a pulse are too few to tell its edge from noise
 
 
@@ -73,6 +74,8 @@ def dc_resistances(data: RunData, steps: Iterable[StepRecord]) -> Iterator[DcRes
         for each in changes:
             if max(abs(each.from_a), abs(each.to_a)) < data.battery.capacity_ah / 200:
                 continue  # the ammeter's noise during a rest
+            if each.first_after_s > LATEST_READING_S:
+                continue
             share = min(max((each.charge_ah - changes[0].charge_ah) / net_ah, 0.0), 1.0) if net_ah else 0.0
             yield DcResistance(
                 step=step.step,

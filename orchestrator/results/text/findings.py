@@ -47,7 +47,9 @@ def print_health(engine: Engine, run_ids: Sequence[int], as_json: bool) -> None:
         }
         print(strict_json(asdict(found) | more))
         return
-    print_parts([*_health(found, "sweeps" in procedures), *doubtful_lines(doubtful), *_procedures(procedures)])
+    print_parts(
+        [*_health(found, "sweeps" in procedures), *doubtful_lines(doubtful), *_procedures(procedures)]
+    )
     header, rows = noted.cells()
     print_parts(["Noted values:", grid(header, rows)] if rows else [])
     print_parts(_estimator(found, estimator))
