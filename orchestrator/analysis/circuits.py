@@ -119,48 +119,65 @@ def elements(circuit: Circuit) -> list[Element]:
 @lru_cache(maxsize=64)
 def parse(text: str) -> Circuit:
     """A published circuit's name, or elements joined by `-` in series and `p(,)` in parallel."""
+    return _Parser(text).circuit()
 
-    def refuse(cause: str) -> BadInput:
-        shown = text if len(text) <= 60 else text[:57] + "..."
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        if len(text) > MAX_CHARACTERS:
+            raise self._refusal(f"it is longer than {MAX_CHARACTERS} characters")
+        published = PUBLISHED.get(text.strip().lower().replace("_", "-"))
+        self.element = _PUBLISHED_ELEMENT if published else _USERS_ELEMENT
+        # A stack, with the next token on top and "" for the end.
+        self.tokens = ["", *reversed(re.findall(r"[pP]\s*\(|\w+|\S", published or text))]
+
+    def circuit(self) -> Circuit:
+        circuit = self._series(depth=0)
+        if self.tokens[-1]:
+            raise self._refusal(f"{self.tokens[-1]!r} stands where '-' or the end belongs")
+        names = [element.name for element in elements(circuit)]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise self._refusal(f"{twice[0]} appears twice; give each element its own number")
+        if len(circuit.parameters) > MAX_PARAMETERS:
+            raise self._refusal(f"it has more than {MAX_PARAMETERS} parameters")
+        return circuit
+
+    def _series(self, depth: int) -> Circuit:
+        parts = [self._term(depth)]
+        while self._skip("-"):
+            parts.append(self._term(depth))
+        return Network(False, tuple(parts)) if len(parts) > 1 else parts[0]
+
+    def _parallel(self, depth: int) -> Circuit:
+        if depth > MAX_DEPTH:
+            raise self._refusal(f"p(...) is nested more than {MAX_DEPTH} deep")
+        parts = [self._series(depth)]
+        while self._skip(","):
+            parts.append(self._series(depth))
+        if (closing := self.tokens.pop()) != ")":
+            raise self._refusal(f"{closing!r} stands where ')' belongs" if closing else "a ')' is missing")
+        if len(parts) == 1:
+            raise self._refusal("p(...) needs two or more parts with commas between them")
+        return Network(True, tuple(parts))
+
+    def _term(self, depth: int) -> Circuit:
+        token = self.tokens.pop()
+        if len(token) > 1 and token.endswith("("):
+            return self._parallel(depth + 1)
+        if not (match := self.element.fullmatch(token)):
+            raise self._refusal(
+                f"{token!r} is not an element" if token else "an element is missing at the end"
+            )
+        kind = next(kind for kind in KINDS if kind.lower() == match[1].lower())
+        return Element(kind, kind + match[2])
+
+    def _skip(self, token: str) -> bool:
+        return self.tokens[-1] == token and bool(self.tokens.pop())
+
+    def _refusal(self, cause: str) -> BadInput:
+        shown = self.text if len(self.text) <= 60 else self.text[:57] + "..."
         return BadInput(
             f"circuit {shown!r}: {cause}. Write {', '.join(PUBLISHED)}, "
             f"or elements ({', '.join(KINDS)}) joined as in R0-p(R1,C1)-W1"
         )
-
-    if len(text) > MAX_CHARACTERS:
-        raise refuse(f"it is longer than {MAX_CHARACTERS} characters")
-    published = PUBLISHED.get(text.strip().lower().replace("_", "-"))
-    tokens = ["", *reversed(re.findall(r"[pP]\s*\(|\w+|\S", published or text))]  # "" is the end
-
-    def joined(parallel: bool, depth: int) -> Circuit:
-        parts = [joined(False, depth) if parallel else term(depth)]
-        while tokens[-1] == ("," if parallel else "-"):
-            tokens.pop()
-            parts.append(joined(False, depth) if parallel else term(depth))
-        if parallel and len(parts) == 1 and tokens[-1] == ")":
-            raise refuse("p(...) needs two or more parts with commas between them")
-        return Network(parallel, tuple(parts)) if len(parts) > 1 else parts[0]
-
-    def term(depth: int) -> Circuit:
-        token = tokens.pop()
-        if len(token) > 1 and token.endswith("("):
-            if depth == MAX_DEPTH:
-                raise refuse(f"p(...) is nested more than {MAX_DEPTH} deep")
-            inner = joined(True, depth + 1)
-            if (closing := tokens.pop()) != ")":
-                raise refuse(f"{closing!r} stands where ')' belongs" if closing else "a ')' is missing")
-            return inner
-        if not (match := (_PUBLISHED_ELEMENT if published else _USERS_ELEMENT).fullmatch(token)):
-            raise refuse(f"{token!r} is not an element" if token else "an element is missing at the end")
-        kind = next(kind for kind in KINDS if kind.lower() == match[1].lower())
-        return Element(kind, kind + match[2])
-
-    circuit = joined(False, 0)
-    if tokens[-1]:
-        raise refuse(f"{tokens[-1]!r} stands where '-' or the end belongs")
-    names = [element.name for element in elements(circuit)]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise refuse(f"{twice[0]} appears twice; give each element its own number")
-    if len(circuit.parameters) > MAX_PARAMETERS:
-        raise refuse(f"it has more than {MAX_PARAMETERS} parameters")
-    return circuit

@@ -42,7 +42,9 @@ def in_order(
             alike.setdefault(_form(part), []).append(part)
     for parts in alike.values():
         if len(parts) > 1:
-            fastest_first = sorted(parts, key=lambda part: -_pace(part, ordered, s, circuit.parallel))
+            fastest_first = sorted(
+                parts, key=lambda part: -_centre_frequency(part, ordered, s, circuit.parallel)
+            )
             names = [name for part in parts for name in _by_kind(part)]
             ordered |= zip(
                 names, [ordered[name] for part in fastest_first for name in _by_kind(part)], strict=True
@@ -63,7 +65,7 @@ def _by_kind(circuit: Circuit) -> list[str]:
     return [name for element in ranked for name in element.parameters]
 
 
-def _pace(part: Circuit, values: Mapping[str, float], s: Array, parallel: bool) -> float:
+def _centre_frequency(part: Circuit, values: Mapping[str, float], s: Array, parallel: bool) -> float:
     """The mean log frequency at which the part's reactance, or in parallel its susceptance, lies."""
     z, _ = evaluate(part, (np.asarray(values[name]) for name in part.parameters), s, slopes=False)
     weight: Floats = abs((1 / z if parallel else z).imag) + np.full(len(s), 1e-300)

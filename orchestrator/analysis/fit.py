@@ -72,7 +72,7 @@ class _Misfit:
         free = iter(np.exp(points).T[:, :, None])
         values = {name: self.held[name] if name in self.held else next(free) for name in self.names}
         z, derivatives = evaluate(self.circuit, iter(values.values()), self.s, slopes)
-        # No step can lead to an unconventional point, because it seems to fit so badly.
+        # A point that breaks a convention is given a huge error, so that the search never moves to it.
         return z * self.weight - np.where(conventional(values, self.held), 1, 1e9), derivatives
 
     def cost(self, points: Floats) -> Floats:
@@ -104,7 +104,7 @@ def fit(spectrum: Spectrum, circuit: str, fixed: Mapping[str, float] = {}) -> Fi
     parameters = {name: Parameter(value, 0.0, True) for name, value in held.items()}
     if free:
         with np.errstate(all="ignore"):
-            parameters |= _judged(misfit, free, *_search(misfit, measured))
+            parameters |= _with_errors(misfit, free, *_search(misfit, measured))
     fitted = impedance(circuit, {name: each.value for name, each in parameters.items()}, frequency)
     residual = math.sqrt(np.mean(abs(fitted / measured - 1) ** 2))
     return Fit({name: parameters[name] for name in names}, residual)
@@ -121,7 +121,7 @@ def _held(circuit: Circuit, fixed: Mapping[str, float]) -> dict[str, float]:
 
 
 def _search(misfit: _Misfit, measured: Complexes) -> tuple[Floats, Floats]:
-    """Screen many guesses, descend from the most promising, and give the ends and their costs."""
+    """Screen many guesses, descend from the most promising, and give the solutions and their costs."""
     free = [name not in misfit.held for name in misfit.names]
     guesses, low, high = (
         each[..., free] for each in _guesses(misfit.circuit, misfit.s.imag, measured, sum(free))
@@ -175,8 +175,8 @@ def _draws(parts: int, count: int) -> Floats:
     return np.random.default_rng(0).permuted(strata, axis=2)
 
 
-def _judged(misfit: _Misfit, free: list[str], ends: Floats, costs: Floats) -> dict[str, Parameter]:
-    """The best end, with each parameter's standard error and whether the data pins it down."""
+def _with_errors(misfit: _Misfit, free: list[str], ends: Floats, costs: Floats) -> dict[str, Parameter]:
+    """The best solution, with each parameter's standard error and whether the data determines it."""
     freedom = 2 * len(misfit.s) - len(free)
     variance = max(costs.min() / freedom, 1e-16)
     ranked = np.argsort(costs)

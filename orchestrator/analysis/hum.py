@@ -98,8 +98,10 @@ def _aliased(true_hz: ArrayLike, sample_s: float) -> Floats:
 def _multiples(mains_hz: float, sample_s: float, top_hz: float) -> NDArray[np.int64]:
     """Those multiples of the mains that appear below `top_hz`."""
     hz = mains_hz * MULTIPLES
-    counted = (hz * sample_s < 0.5) | (MULTIPLES <= ALIASED_MULTIPLES)
-    return MULTIPLES[counted & (_aliased(hz, sample_s) < top_hz)]
+    appears_hz = _aliased(hz, sample_s)
+    unlike_drift = appears_hz > 2 * ALIASED_WANDER_HZ * MULTIPLES
+    counted = (hz * sample_s < 0.5) | ((MULTIPLES <= ALIASED_MULTIPLES) & unlike_drift)
+    return MULTIPLES[counted & (appears_hz < top_hz)]
 
 
 class _Record:
@@ -144,12 +146,16 @@ class _Record:
 
     def hum(self, mains_hz: float, multiples: NDArray[np.int64]) -> Hum | None:
         frequency = _aliased(self._exact_hz(mains_hz, multiples) * multiples, self.sample_s)
-        phasor, error, _ = self.fit(frequency)
+        phasor, error, left = self.fit(frequency)
         position = frequency * self.span_s / self.periods  # in harmonics
         answers = abs(self.voltage[self.on_harmonic])
         nearest = np.round(position).clip(1, len(answers)).astype(np.intp)
         share = abs(phasor) / answers[nearest - 1]
         real = (abs(phasor) > SIGNIFICANT * error) & (share > HARMFUL)
+        if (
+            left > self.left @ self.left / 2
+        ):  # an alias can fall anywhere, so it must explain most of the misfit
+            real &= mains_hz * multiples * self.sample_s < 0.5
         if not real.any():
             return None
         spoils = real & (share > SPOILING) & (abs(position - nearest) * self.periods < INSEPARABLE)

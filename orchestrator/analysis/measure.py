@@ -27,7 +27,7 @@ NOISY_TONES = 0.45  # the coherence of a sine that is 5 % wrong
 
 def measure(kind: str, captures: Sequence[Capture]) -> Measurement:
     """`kind` is the step's word, a key of METHODS. Of two captures of one clock or tone, the last counts."""
-    latest = list({_subject(capture): capture for capture in captures}.values())
+    latest = list({_repeat_key(capture): capture for capture in captures}.values())
     clean = [_cleaned(capture) for capture in latest]
     with np.errstate(all="ignore"):
         found = METHODS[kind](clean)
@@ -67,7 +67,7 @@ def checked(found: Measurement) -> Measurement:
     return replace(found, flags=tuple(sorted({*found.flags, flag})))
 
 
-def _subject(capture: Capture) -> Hashable:
+def _repeat_key(capture: Capture) -> Hashable:
     """What stays the same when a capture is taken again, perhaps at a lower amplitude."""
     shape = capture.shape
     if isinstance(shape, Prbs):

@@ -25,7 +25,7 @@ def measure_prbs(captures: Sequence[Capture]) -> Measurement:
 
 
 def _polled(capture: Capture, shape: Prbs) -> bool:
-    """Only a DAQ has skew, and it samples evenly, many times a bit, with no thermometer."""
+    """Whether the loop's polls made the capture. A DAQ samples evenly and often, and reads no thermometer."""
     gaps = np.diff(capture.time_s)
     if capture.skew_s or not len(gaps):
         return False

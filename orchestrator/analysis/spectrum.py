@@ -1,4 +1,4 @@
-"""A battery's impedance against frequency, and what one step's captures amount to."""
+"""A battery's impedance against frequency, and the result of one impedance or pulse step."""
 
 from dataclasses import dataclass, field
 
@@ -32,7 +32,7 @@ class Spectrum:
 class Measurement:
     """Values are finite and named with their unit; one that the data does not give is absent."""
 
-    mode: str  # "discharge", "charge", "bipolar", "sine" or "pulse"
+    mode: str  # "discharge", "charge", "bipolar", "sine" or "pulse"; "prbs" for a PRBS in a file
     spectrum: Spectrum | None = None
     values: dict[str, float] = field(default_factory=dict)
     flags: tuple[str, ...] = ()

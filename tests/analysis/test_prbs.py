@@ -163,6 +163,15 @@ def test_hum_and_its_harmonics_are_removed_from_a_run(mains_hz):
     assert (found.values["mains_hz"], found.values["hum_v"]) == (mains_hz, pytest.approx(0.001, rel=0.1))
 
 
+def test_hum_above_half_the_sample_rate_is_removed_and_a_relaxing_battery_is_not_taken_for_it():
+    found = measure("prbs", [steady_prbs(3.7, hum=(60.02, 0.002))])  # it appears at 0.82 Hz
+    assert found.values["mains_hz"] == 60
+    assert max(error_of(HEALTHY, found)) < 0.5
+    slow = steady_prbs(0.5)  # at 8 samples a second, 120 Hz would appear at 0 Hz
+    slow.voltage_v[:] += 0.3 * np.exp(-slow.time_s / 100)
+    assert "mains_hz" not in measure("prbs", [slow]).values
+
+
 def test_a_voltage_that_is_only_noise_has_low_coherence():
     rng = np.random.default_rng(0)
     capture = daq_capture(HEALTHY, SLOW, rng)

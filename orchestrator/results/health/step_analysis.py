@@ -21,7 +21,7 @@ from orchestrator.results.health.bulk_capacitance import cb_f, rd_ohm
 from orchestrator.results.health.trends import TrendOnset, find_onset, onset_sentence, read_trend
 from orchestrator.results.queries.groups import split
 from orchestrator.results.queries.history import Record, read_steps, snapshot
-from orchestrator.results.queries.measurements import read_measured, read_spectra
+from orchestrator.results.queries.measurements import HARMLESS, read_measured, read_spectra
 from orchestrator.results.queries.samples import before_step
 from orchestrator.store.campaigns import program_of
 from orchestrator.store.captures import read_captures
@@ -88,13 +88,21 @@ def _analyse(
         if (spectrum := found.spectrum) is None:
             return found, {}
         fitted = fit_each(spectrum, _circuits(battery, found.mode), held)
-        if fitted and min(each.residual for each in fitted.values()) > GOOD_FIT:
+        if (
+            HARMLESS.issuperset(found.flags)
+            and min((each.residual for each in fitted.values()), default=0) > GOOD_FIT
+        ):
             extra += GENERAL_CIRCUITS
         return found, fitted | fit_each(spectrum, extra, held)
     except SQLAlchemyError:
-        raise  # the database's trouble, not the step's: the next call tries again
+        raise  # the step is not at fault, so the next call tries again
     except Exception as error:  # the captures stay, so a later release can do better
-        log.warning("run %d: step %d cannot be analysed: %r", run.id, step.step, error)
+        log.warning(
+            "run %d: step %d could not be analysed (%r). The run goes on, and the recording is kept",
+            run.id,
+            step.step,
+            error,
+        )
         return replace(found, flags=(*found.flags, "analysis_failed")), {}
 
 

@@ -68,7 +68,7 @@ def read_trend(
     """`spectra` is by step. None if the run has no measurement that can be followed."""
     checks = [step for group in groups if group.measured for step in group.steps if step.capacity_ah]
     dc_ohm = {each.step: ohm for each in checks if (ohm := _dc_resistance(connection, run, each))}
-    return reference_trend(groups, spectra, dc_ohm)
+    return _reference_trend(groups, spectra, dc_ohm)
 
 
 def _dc_resistance(connection: Connection, run: Run, check: StepRecord) -> float | None:
@@ -85,8 +85,8 @@ def _dc_resistance(connection: Connection, run: Run, check: StepRecord) -> float
     return float((loaded_v - voltage[rest]) / (np.median(current[loaded]) - current[rest]))
 
 
-def reference_trend(
-    groups: Sequence[GroupPass], spectra: Mapping[int, Spectrum] = {}, dc_ohm: Mapping[int, float] = {}
+def _reference_trend(
+    groups: Sequence[GroupPass], spectra: Mapping[int, Spectrum], dc_ohm: Mapping[int, float]
 ) -> Trend | None:
     """Of the measurements that the groups repeat, the one nearest 85 % charge, and bipolar by choice.
 
