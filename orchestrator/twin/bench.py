@@ -21,6 +21,7 @@ NOISE_OF_VOLTAGE, NOISE_C, NOISE_K = 1e-5, 2e-5, 0.02  # standard deviations
 NOISE_DRAWS, NOISE_PEAK = 8191, 4.0
 FLOAT_C = 1 / 13  # the cycler's own charger: 5 A for 65 Ah
 BULK_OVER_FLOAT = 14.4 / 13.65
+NEAR_CUTOFF = 1.05
 
 
 class TwinBench:
@@ -38,7 +39,6 @@ class TwinBench:
         self._chamber = self.world.add_chamber()
         self._cell = self.world.add_cell(self._chamber)
         self.world.ticks.append(self._tick)
-        self.advance = self.world.advance
 
         noise_a = NOISE_C * battery.capacity_ah
         self.capabilities = Capabilities(
@@ -58,6 +58,10 @@ class TwinBench:
         self._run: firmware.FirmwareRun | None = None
         self._settings: list[Any] = []  # of the run: load and charger currents, float voltage, set-point
         self._following = False  # the next firmware drive is the run in progress
+
+    def advance(self, seconds: float) -> None:
+        self._choose_steps()
+        self.world.advance(seconds)
 
     def identify(self) -> dict[str, Identity]:
         self._reach()
@@ -183,6 +187,12 @@ class TwinBench:
                 self._obey(self._run)
         elif self._cutoff_v > -math.inf:
             self._watch_cutoff()
+            self._choose_steps()
+
+    def _choose_steps(self) -> None:
+        """The cycler's programs and a source's cut-off act only between steps, so those stay short."""
+        near_cutoff = self._cutoff_v > -math.inf and self._cell.voltage_v < NEAR_CUTOFF * self._cutoff_v
+        self.world.adaptive = self._run is None and not near_cutoff
 
     def _act_out_faults(self) -> None:
         world, battery = self.world, self.world.battery

@@ -10,7 +10,8 @@ from orchestrator.twin.chamber import Chamber
 from orchestrator.twin.chemistry import Chemistry, State
 from orchestrator.twin.trace import Trace
 
-RECORDING_STEP_S = 0.5
+RECORDING_STEP_S = 0.5  # unless the battery is linear for longer
+LINEAR_SHARE = 1e-6  # of its voltage: how far from a straight line it may then be
 REGULATION_V = 1e-5  # how closely a source holds its ceiling or floor
 RETUNE_SOC, RETUNE_K, RETUNE_WEAR = 0.01, 0.5, 0.02
 RUNAWAY_K, RUNAWAY_GAIN, BURNT_OUT_DEGC = 20.0, 1.5, 200.0
@@ -135,10 +136,12 @@ class Cell:
         """For the World, which keeps the steps short."""
         while self._patterns or self._traces:
             self._traces = [trace for trace in self._traces if not trace.done]
-            step_s = seconds if seconds < RECORDING_STEP_S else RECORDING_STEP_S
+            step_s = seconds
             for runs, _ in self._patterns.values():
                 if runs[0][1] < step_s:
                     step_s = runs[0][1]
+            if step_s > RECORDING_STEP_S and not self._is_linear_for(step_s):
+                step_s = RECORDING_STEP_S
             self._step(step_s)
             self._move_patterns(step_s)
             seconds -= step_s
@@ -188,6 +191,22 @@ class Cell:
         limit_v = (inf if ceiling_v is None else ceiling_v) if current_a > 0 else floor_v or 0.0
         self.sources[terminal] = Source(current_a, limit_v)
         self.rewire()
+
+    def _is_linear_for(self, seconds: float) -> bool:
+        """Whether no source will meet its limit, and the voltage behind the circuit will move in a straight
+        line. A trace is then exact for one step of this length."""
+        amps = sum(source.current_a for source in self.sources.values())
+        start_v = self._state[0]
+        middle_v = self._chemistry.step(self._state, amps, seconds / 2)[0]
+        end_v = self._chemistry.step(self._state, amps, seconds)[0]
+        if self._faults or abs(middle_v - (start_v + end_v) / 2) > LINEAR_SHARE * start_v:
+            return False
+        ohm = self.circuit.series_ohm + sum(each * min(seconds / lag_s, 1) for each, lag_s in self.circuit.pairs)
+        reach_v = abs(end_v - start_v) + sum(map(abs, self._held)) + ohm * abs(amps)
+        return all(
+            source.limit_v > start_v + reach_v if source.current_a > 0 else source.limit_v < start_v - reach_v
+            for source in self.sources.values()
+        )
 
     def _move_patterns(self, seconds: float) -> None:
         for terminal, (runs, ceiling_v) in list(self._patterns.items()):

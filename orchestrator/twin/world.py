@@ -30,6 +30,7 @@ from orchestrator.twin.batteries import chemistry_of
 from orchestrator.twin.cell import Cell
 from orchestrator.twin.chamber import Chamber
 from orchestrator.twin.faults import Fault, known
+from orchestrator.twin.step_size import StepSize
 
 
 class World:
@@ -41,6 +42,8 @@ class World:
         self.faults: set[str] = set()  # those active now; change it through `inject` and `clear`
         self.ticks: list[Callable[[float], None]] = []  # each is called after every sub-step, with its length
         self.step_s = 10.0  # the longest sub-step; shorten it for a device that must act sooner
+        self.adaptive = False  # sub-steps may be longer than `step_s` while the batteries change slowly
+        self._step_sizes: list[StepSize] = []
         self.rng = np.random.default_rng(seed)  # for the devices' noise; the physics has none
         self._due: list[tuple[float, bool, str]] = []  # when, whether it begins, and which fault
         for fault in faults:
@@ -58,11 +61,14 @@ class World:
         """A new, rested battery. With no chamber it stands in the room."""
         chemistry = chemistry_of(self.battery)
         self.cells.append(Cell(chemistry, chamber or Chamber(), self.faults, soc))
+        self._step_sizes.append(StepSize(self.cells[-1], self.battery.capacity_ah))
         return self.cells[-1]
 
     def advance(self, seconds: float) -> None:
         while seconds > 1e-9:
             step_s = seconds if seconds < self.step_s else self.step_s
+            if self.adaptive and seconds > step_s and not self.faults:
+                step_s = min([seconds, *(each.next_s(self.now_s, step_s) for each in self._step_sizes)])
             if self._due:
                 step_s = min(step_s, self._due[0][0] - self.now_s)
             for chamber in self.chambers:
