@@ -201,7 +201,9 @@ class Cell:
         end_v = self._chemistry.step(self._state, amps, seconds)[0]
         if self._faults or abs(middle_v - (start_v + end_v) / 2) > LINEAR_SHARE * start_v:
             return False
-        ohm = self.circuit.series_ohm + sum(each * min(seconds / lag_s, 1) for each, lag_s in self.circuit.pairs)
+        ohm = self.circuit.series_ohm + sum(
+            each * min(seconds / lag_s, 1) for each, lag_s in self.circuit.pairs
+        )
         reach_v = abs(end_v - start_v) + sum(map(abs, self._held)) + ohm * abs(amps)
         return all(
             source.limit_v > start_v + reach_v if source.current_a > 0 else source.limit_v < start_v - reach_v

@@ -33,7 +33,8 @@ class StepSize:
         if before is not None:
             change = max(  # as a share of the most that one step should bring
                 abs(now.voltage_v - before.voltage_v) / (VOLTAGE_SHARE * abs(now.voltage_v) + 1e-9),
-                abs(now.current_a - before.current_a) / (CURRENT_SHARE * max(abs(now.current_a), self._small_a)),
+                abs(now.current_a - before.current_a)
+                / (CURRENT_SHARE * max(abs(now.current_a), self._small_a)),
                 abs(now.soc - before.soc) / SOC,
                 abs(now.battery_degc - before.battery_degc) / BATTERY_K,
                 abs(now.air_degc - before.air_degc) / AIR_K,

@@ -1,6 +1,5 @@
 """Long steps give what short ones do."""
 
-import numpy as np
 import pytest
 from pytest import approx
 
@@ -23,7 +22,9 @@ def cycle(battery, adaptive):
     return len(steps), (cell.charged_ah, cell.soc, cell.wear, cell.voltage_v, cell.degc)
 
 
-@pytest.mark.parametrize("battery", [VRLA, NMC, Battery("LFP", "lfp", 3.2, 2.5, 3.65)], ids=lambda each: each.name)
+@pytest.mark.parametrize(
+    "battery", [VRLA, NMC, Battery("LFP", "lfp", 3.2, 2.5, 3.65)], ids=lambda each: each.name
+)
 def test_adaptive_steps_are_far_fewer_and_agree_within_half_a_percent(battery):
     (few, adaptive), (many, fixed) = cycle(battery, True), cycle(battery, False)
     assert few < many / 8
@@ -38,8 +39,10 @@ def test_a_recording_in_whole_levels_is_the_same_as_in_short_steps(monkeypatch, 
         cell.play("daq", [amps, 0, 0, amps, amps, amps, 0] * 4, 0.5, ceiling_v=13.65)
         trace = cell.record(56)
         world.advance(56)
-        return np.array(trace.sample(8))
+        return trace.sample(8)
 
-    in_levels = recorded()
+    volts, currents = recorded()
     monkeypatch.setattr(cell_module, "LINEAR_SHARE", -1)
-    assert in_levels == approx(recorded(), abs=5e-5)
+    fine_volts, fine_currents = recorded()
+    assert volts == approx(fine_volts, abs=5e-5)
+    assert currents == approx(fine_currents, abs=0.002)  # at a ceiling, microvolts move the current
