@@ -10,7 +10,7 @@ from orchestrator.model.excitation import Shape
 from orchestrator.model.program import Condition, Drive, Limits, Phase, Step
 
 CUTOFF_SHARE = 0.985  # of the end voltage, so that the engine ends a discharge before the device does
-LOAD_POLL_S = 2.0  # how often the current of a constant power or resistance is corrected
+LOAD_POLL_S = 2.0  # how often the current of a power or resistance is corrected while the voltage moves
 HEADROOM = 1.005  # a ceiling this far over the end voltage lets a constant current reach it
 
 

@@ -12,6 +12,7 @@ from orchestrator.model.signals import Capabilities, Outputs, Reading
 CEILING_STEP_V = 0.002  # a compensated voltage is rewritten when it has moved this far
 FIRMWARE_LEAP_S = 5.0  # the cycler may end its own discharge at any time
 BITS_A_LEAP = 4  # every fourth bit of a sequence is the same sequence, so the charge counts right
+CORRECTION = 0.001  # the share by which the current of a constant power may drift between two polls
 SHORTEST_SAMPLE_S = 0.01  # the rig is polled no faster than this for the sake of samples
 AT_VOLTAGE = 0.005  # the share by which a voltage that is held may differ from its setting
 CLIPPED = 0.9  # a current under this share of its command is held back
@@ -34,6 +35,7 @@ class ActivePhase:
             self.recorder = shapes.Recorder(self.shape, self.phase.record_s)
         self.on_s = 0.0  # since it went live
         self.program = program
+        self._poll_s, self._corrected_s = self.phase.poll_s, 0.0
 
     def outputs(self, now: Outputs, reading: Reading, chamber_degc: float | None, activation: int) -> Outputs:
         """`now` itself while nothing has changed."""
@@ -44,6 +46,8 @@ class ActivePhase:
         if self.shape is not None and not self.in_hardware:
             amps = self.shape.current(self.progress.phase_s, reading.voltage_v)
             amps = min(max(amps, drive.low_a), drive.high_a)
+            if same and drive.is_continuous:
+                self._pace_corrections(abs(amps / now.current_a - 1))
         if ceiling is not None and reading.battery_degc is not None:
             ceiling += drive.compensation_v_per_k * (reading.battery_degc - drive.reference_degc)
             ceiling = min(ceiling, self.program.limits.highest_ceiling_v)
@@ -53,12 +57,18 @@ class ActivePhase:
             return now
         return Outputs(drive, amps, ceiling, chamber_degc, activation)
 
+    def _pace_corrections(self, change: float) -> None:
+        """A constant power or resistance needs fewer polls while the voltage is flat."""
+        if (since_s := self.on_s - self._corrected_s) > 0:
+            due_s = since_s * CORRECTION / max(change, CORRECTION / 2)
+            self._poll_s, self._corrected_s = max(due_s, self.phase.poll_s), self.on_s
+
     def deadline_s(self) -> float:
         """The longest that the next poll may wait: for a timed end, a sample, or a change of current."""
         deadline_s = min(self.ends.time_left_s, max(self.step.sample_every_s, SHORTEST_SAMPLE_S))
         if self.shape is None or self.in_hardware:
             return deadline_s
-        return min(deadline_s, self.phase.poll_s, shapes.next_edge_s(self.shape, self.progress.phase_s))
+        return min(deadline_s, self._poll_s, shapes.next_edge_s(self.shape, self.progress.phase_s))
 
     def horizon_s(self) -> float:
         if isinstance(self.shape, Prbs):
