@@ -118,7 +118,8 @@ def _usual_band(spectra: Sequence[Spectrum]) -> tuple[float, float] | None:
 
 def _changed(checkups: Sequence[Checkup]) -> bool:
     """Whether the last spectrum differs visibly from the median of the others."""
-    if len(spectra := [each.spectrum.usable() for each in checkups if each.spectrum]) < 2:
+    spectra = [each.spectrum.usable() for each in checkups if each.spectrum]
+    if len(spectra := [each for each in spectra if len(each[0])]) < 2:
         return True
     *earlier, (frequency, impedance) = spectra
     before = np.array([np.interp(np.log(frequency), np.log(hz), ohm) for hz, ohm in earlier])

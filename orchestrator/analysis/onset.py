@@ -18,6 +18,7 @@ FEWEST_BEFORE_JUMP = 3
 SMALLEST_JUMP = math.log(1.5)
 FEWEST_BEFORE_BEND = 4
 SMALLEST_BEND = math.log(1.1)
+MAY_BEND = {*MODEL_FREE, "Ri"}  # the other parameters of a fit trade with one another
 BEND_WITHIN = 1 / 3  # of the life so far
 MAD_TO_SIGMA = 1.4826
 
@@ -77,7 +78,7 @@ def _breaks(name: str, age: Floats, logs: Floats) -> Iterator[_Break]:
     for count in range(FEWEST_BEFORE_JUMP + 1, len(logs) + 1):
         if jump := _jump(name, age[:count], logs[:count]):
             yield jump
-        elif name in MODEL_FREE and (bend := _bend(name, age[:count], logs[:count])):
+        elif name in MAY_BEND and (bend := _bend(name, age[:count], logs[:count])):
             yield bend
 
 

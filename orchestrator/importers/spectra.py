@@ -65,7 +65,8 @@ def _read(path: Path, optional: list[str], hints: Hints) -> ParsedTable:
 
 
 def _keep_one_battery(table: ParsedTable, cell: str | None) -> None:
-    names = table.cell_names
+    present = set(np.unique(table.values.get("cell", [])))  # a dropped row may have named another
+    names = {name: number for name, number in table.cell_names.items() if number in present}
     if cell is None and len(names) < 2:
         return
     if cell not in names:

@@ -16,6 +16,7 @@ def good_captures():
     rng = np.random.default_rng(0)
     return [
         ("prbs", daq_capture(RANDLES, Prbs(4, 8, -4, 0, 4), rng)),
+        ("prbs", daq_capture(RANDLES, Prbs(4, 250, -4, 0, 4), rng)),  # the mains lies in its band
         ("prbs", polled_capture(RANDLES, Prbs(4, 1, -4, 4, 3), 45, 0.5, rng, 0.2)),
         ("sine_sweep", polled_capture(RANDLES, Tones((0.1,), (1,)), 60, 0.3, rng, 0.2)),
         ("multitone", polled_capture(RANDLES, Tones((0.1, 0.2, 0.5), (1, -1, 1)), 30, 0.1, rng, 0.2)),

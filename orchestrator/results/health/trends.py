@@ -159,7 +159,7 @@ def _alike(measured: StoredMeasurement, series: Series) -> bool:
 def _values(measured: StoredMeasurement, group: GroupPass, dc_ohm: Mapping[int, float]) -> dict[str, float]:
     """What is known apart from the spectrum and its fits."""
     names = PULSE_PARAMETERS | {"mean_voltage_v": "mean_voltage_v"}
-    values = {name: measured.values[key] for key, name in names.items() if key in measured.values}
+    values = {name: measured.trusted[key] for key, name in names.items() if key in measured.trusted}
     if checks := [step.step for step in group.steps if step.valid and step.step in dc_ohm]:
         values["dc_ohm"] = dc_ohm[checks[-1]]
     return values
