@@ -10,9 +10,9 @@ from orchestrator.model.signals import OFF, Capabilities, Outputs, Reading, Sens
 from orchestrator.rig.protocols import DeviceError, Identity
 from orchestrator.twin import firmware
 from orchestrator.twin.batteries import battery_of
-from orchestrator.twin.daq import Recording
 from orchestrator.twin.faults import OPEN_CIRCUIT, Fault
-from orchestrator.twin.sensors import sensors_for, true_value
+from orchestrator.twin.rehearsal_daq import DaqRecording
+from orchestrator.twin.rehearsal_sensors import sensors_for, true_value
 from orchestrator.twin.world import World
 
 NAME = "twin"
@@ -54,7 +54,7 @@ class TwinBench:
         self._cutoff_v = -math.inf
         self._cut_off = False
         self._drifted = ""
-        self._recording: Recording | None = None
+        self._recording: DaqRecording | None = None
         self._run: firmware.FirmwareRun | None = None
         self._settings: list[Any] = []  # of the run: load and charger currents, float voltage, set-point
         self._following = False  # the next firmware drive is the run in progress
@@ -230,7 +230,7 @@ class TwinBench:
             self._cell.connect(SOURCE, current_a, ceiling_v, floor_v)
 
     def _play(self, sequence: Prbs, ceiling_v: float | None) -> None:
-        self._recording = Recording(self._cell, sequence)
+        self._recording = DaqRecording(self._cell, sequence)
         if not OPEN_CIRCUIT & self.world.faults:
             self._cell.play(SOURCE, sequence.levels() * sequence.periods, sequence.clock_hz, ceiling_v)
 

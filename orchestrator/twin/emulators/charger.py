@@ -3,7 +3,7 @@
 from math import inf
 
 from orchestrator.twin.emulators.meters import nominal_v
-from orchestrator.twin.emulators.wiring import EmulatedSource, Flow
+from orchestrator.twin.emulators.wiring import EmulatedSource, LimitedCurrent
 from orchestrator.twin.flaws import Flaws
 from orchestrator.twin.world import World
 
@@ -31,7 +31,7 @@ class Charger:
             return None
         if self._on_since_s is None:
             self._on_since_s = self._world.now_s
-        return EmulatedSource((Flow(current_a * self._ramp, ceiling_v, self.lead_ohm),))
+        return EmulatedSource((LimitedCurrent(current_a * self._ramp, ceiling_v, self.lead_ohm),))
 
     @property
     def next_look_s(self) -> float:

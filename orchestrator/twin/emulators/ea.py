@@ -15,7 +15,7 @@ from orchestrator.twin.emulators.scpi import (
     word,
 )
 from orchestrator.twin.emulators.timers import SilenceTimer
-from orchestrator.twin.emulators.wiring import EmulatedSource, Flow
+from orchestrator.twin.emulators.wiring import EmulatedSource, LimitedCurrent
 
 RATING = {"V": 80.0, "A": 60.0, "W": 1500.0}
 STEPS = 26214  # of a set value or a reading, over the rating
@@ -96,7 +96,7 @@ class EaPsb(Scpi):
 
     def drive(self) -> None:
         volts = self.state["volts"]
-        flows = Flow(self._most_a("source"), volts), Flow(-self._most_a("sink"), volts)
+        flows = LimitedCurrent(self._most_a("source"), volts), LimitedCurrent(-self._most_a("sink"), volts)
         self.offer(EmulatedSource(flows) if self.state["output"] else None)
 
     def tick(self, seconds: float) -> float:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 from orchestrator.twin.cell import Cell
 from orchestrator.twin.chamber import ROOM_DEGC
 from orchestrator.twin.emulators.link_errors import LinkError, LinkErrors
-from orchestrator.twin.emulators.meters import Meters, Quantity
+from orchestrator.twin.emulators.meters import DeviceMeters, MeterKind
 from orchestrator.twin.emulators.ports import Response
 from orchestrator.twin.emulators.timers import LateReadBack, Pace, SilenceTimer
 from orchestrator.twin.emulators.wiring import EmulatedSource, EmulatedWiring
@@ -40,7 +40,7 @@ class Emulator(Generic[Options]):
         self.late_s = 0.0
         self.link_errors = LinkErrors(flaws, Random(f"{seed} {name} link"), self.MODBUS)
         random = Random(f"{seed} {name} meters")
-        self._meters = Meters(flaws, self.world.battery, self.spare_noise_a, self.REFRESH_S, random)
+        self._meters = DeviceMeters(flaws, self.world.battery, self.spare_noise_a, self.REFRESH_S, random)
         self._frozen_v: float | None = None
         self.power_up()
 
@@ -166,7 +166,7 @@ class Emulator(Generic[Options]):
         return fault in self.world.faults and self.name in self.wiring.first_voltmeters
 
     def _read_meter(
-        self, quantity: Quantity, name: str, true: float, step: float, noise: float, frozen: bool
+        self, quantity: MeterKind, name: str, true: float, step: float, noise: float, frozen: bool
     ) -> float:
         return self._meters.read(
             quantity, name, true, lambda value: self.convert(value, step, noise), self.world.now_s, frozen

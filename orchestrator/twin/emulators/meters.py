@@ -9,7 +9,7 @@ from orchestrator.model.program import Battery
 from orchestrator.twin.emulators.timers import REQUEST_S
 from orchestrator.twin.flaws import Flaws
 
-Quantity = Literal["voltage", "current", "temperature"]
+MeterKind = Literal["voltage", "current", "temperature"]
 
 PEAK = 3.0  # noise is clipped at this many times its rms
 MOST_NOISE, MOST_STEP = 0.05, 0.1  # of an ammeter, as shares of its profile's `current_noise`
@@ -34,7 +34,7 @@ def nominal_v(battery: Battery) -> float:
     return 1.15 * battery.end_of_discharge_v
 
 
-class Meters:
+class DeviceMeters:
     def __init__(
         self, flaws: Flaws, battery: Battery, current_noise_a: float, refresh_s: float, random: Random
     ) -> None:
@@ -59,7 +59,7 @@ class Meters:
 
     def read(
         self,
-        quantity: Quantity,
+        quantity: MeterKind,
         name: str,
         true: float,
         convert: Callable[[float], float],
@@ -82,7 +82,9 @@ class Meters:
         self._until_wild = self._calm_readings()
         return self._random.choice(self._errors[quantity].wild)
 
-    def _sample(self, quantity: Quantity, name: str, true: float, convert: Callable[[float], float]) -> float:
+    def _sample(
+        self, quantity: MeterKind, name: str, true: float, convert: Callable[[float], float]
+    ) -> float:
         noise, step, _ = self._errors[quantity]
         if quantity == "temperature" and name not in self._offsets:
             self._offsets[name] = self._random.uniform(-1, 1) * self._flaws.thermometer_offset_k

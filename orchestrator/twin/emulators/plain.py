@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from orchestrator.twin.emulators.ports import Response
 from orchestrator.twin.emulators.visa import EmulatedInstrument
-from orchestrator.twin.emulators.wiring import EmulatedSource, Flow, voltage_source
+from orchestrator.twin.emulators.wiring import EmulatedSource, LimitedCurrent, voltage_source
 
 NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d{1,2})?)"
 
@@ -134,9 +134,10 @@ class E5270B(Plain):
                 source = voltage_source(level - self._return_v, abs(compliance))
             else:  # a battery above the compliance is pulled down to it
                 limit_v = compliance - self._return_v
-                pull = (Flow(-0.1, limit_v),) if level >= 0 else ()
+                pull = (LimitedCurrent(-0.1, limit_v),) if level >= 0 else ()
                 source = EmulatedSource(
-                    (Flow(level, limit_v), *pull), idle=not level and self.voltage_v < limit_v - 1e-3
+                    (LimitedCurrent(level, limit_v), *pull),
+                    idle=not level and self.voltage_v < limit_v - 1e-3,
                 )
         self.offer(source)
 

@@ -12,7 +12,7 @@ from orchestrator.twin.emulators.scpi import (
     switch,
     word,
 )
-from orchestrator.twin.emulators.wiring import EmulatedSource, Flow, steady
+from orchestrator.twin.emulators.wiring import EmulatedSource, LimitedCurrent, steady
 
 OVERVOLTAGE, WATCHDOG = 1, 2048  # STAT:QUES:COND?
 UNDERVOLTAGE = 64  # STAT:QUES2:COND?
@@ -76,7 +76,7 @@ class RP7900(Scpi):
             self.offer(steady(state["amps"], state["ceiling_v"] if state["amps"] > 0 else 0.0))
         else:
             limits = state["source_limit_a"], state["sink_limit_a"]
-            self.offer(EmulatedSource(tuple(Flow(amps, state["volts"]) for amps in limits)))
+            self.offer(EmulatedSource(tuple(LimitedCurrent(amps, state["volts"]) for amps in limits)))
 
     def tick(self, seconds: float) -> float:
         state = self.state

@@ -15,7 +15,7 @@ from orchestrator.twin.emulators.scpi import (
     switch,
     word,
 )
-from orchestrator.twin.emulators.wiring import EmulatedSource, Flow, steady, voltage_source
+from orchestrator.twin.emulators.wiring import EmulatedSource, LimitedCurrent, steady, voltage_source
 
 RANGES = {"VOLT": (0.2, 2, 7, 10, 20, 100), "CURR": (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1, 4, 5, 7)}
 ENVELOPE = ((7, 7.0), (10, 5.0), (20, 4.0), (inf, 1.0))  # up to this voltage, this current
@@ -89,7 +89,10 @@ class Keithley2460(Scpi):
             self.offer(voltage_source(state["VOLT level"], min(state["CURR limit"], most_a)))
         else:  # it holds the battery down to the voltage limit with all that it has
             level_a, limit_v = min(max(state["CURR level"], -most_a), most_a), state["VOLT limit"]
-            flows = Flow(level_a, limit_v if level_a > 0 else 0.0), Flow(-most_a - min(level_a, 0), limit_v)
+            flows = (
+                LimitedCurrent(level_a, limit_v if level_a > 0 else 0.0),
+                LimitedCurrent(-most_a - min(level_a, 0), limit_v),
+            )
             self.offer(EmulatedSource(flows, idle=not level_a and self.voltage_v < limit_v - 1e-3))
 
     @property

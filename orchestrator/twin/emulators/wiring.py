@@ -14,7 +14,7 @@ from orchestrator.twin.faults import OPEN_CIRCUIT
 from orchestrator.twin.world import World
 
 
-class Flow(NamedTuple):
+class LimitedCurrent(NamedTuple):
     """A current that tapers to nothing at a voltage: a ceiling if it charges, else a floor."""
 
     current_a: float
@@ -30,7 +30,7 @@ class Pattern:
 
 
 class EmulatedSource(NamedTuple):
-    flows: tuple[Flow, ...] = ()
+    flows: tuple[LimitedCurrent, ...] = ()
     pattern: Pattern | None = None
     idle: bool = False  # it only leaks, as some instruments must, and does not count as live
 
@@ -40,12 +40,12 @@ class EmulatedSource(NamedTuple):
 
 
 def steady(current_a: float, limit_v: float = 0.0, idle: bool = False) -> EmulatedSource:
-    return EmulatedSource((Flow(current_a, limit_v),), idle=idle)
+    return EmulatedSource((LimitedCurrent(current_a, limit_v),), idle=idle)
 
 
 def voltage_source(voltage_v: float, limit_a: float) -> EmulatedSource:
     """One that sinks as well as it sources."""
-    return EmulatedSource((Flow(limit_a, voltage_v), Flow(-limit_a, voltage_v)))
+    return EmulatedSource((LimitedCurrent(limit_a, voltage_v), LimitedCurrent(-limit_a, voltage_v)))
 
 
 class Tap(NamedTuple):

@@ -27,8 +27,9 @@ def test_every_shipped_rig_discharges_charges_and_switches_off(path, serial):
             assert all(each.emulated for each in bench.identify().values())
             for outputs, seconds in ((OFF, 1), (steady(-amps), 600), (steady(amps), 5), (OFF, 1)):
                 apply(bench, outputs)
-                lab.advance(seconds)
+                lab.leap(seconds)
                 reading = bench.read()
+                bench.feed_watchdogs()
                 assert len(lab.live(channel)) == len(lab.live()) == (outputs != OFF)
                 assert cell.current_a == approx(outputs.current_a, abs=0.003)
                 assert reading.current_a == approx(cell.current_a, abs=bench.capabilities.current_noise_a)

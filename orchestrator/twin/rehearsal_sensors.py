@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
-from orchestrator.model.program import Condition, Loop, Program, Step
+from orchestrator.model.program import EndLoop, Program
 from orchestrator.model.signals import Sensor, SensorKind
 from orchestrator.twin.batteries import battery_of, chemistry_of
 from orchestrator.twin.cell import Cell
@@ -12,7 +12,10 @@ from orchestrator.twin.faults import HOT_SPOT_K, Fault
 
 
 def sensors_for(program: Program, faults: Iterable[Fault]) -> tuple[Sensor, ...]:
-    conditions, limits = list(_conditions(program)), program.limits
+    limits = program.limits
+    conditions = [
+        end for each in program.instructions if not isinstance(each, EndLoop) for end in each.ends()
+    ]
     names = [each.sensor for each in conditions if each.sensor]
     limits_cells = math.isfinite(limits.cell_overvoltage_v) or math.isfinite(limits.cell_undervoltage_v)
     if limits_cells or any(each.quantity == "cell_voltage" for each in conditions):
@@ -37,11 +40,3 @@ def _kind(name: str) -> SensorKind:
     if name.endswith("_degc"):
         return "battery_temperature"
     return "cell_voltage" if "cell" in name.lower() else "voltage"
-
-
-def _conditions(program: Program) -> Iterator[Condition]:
-    for each in program.instructions:
-        if isinstance(each, Step | Loop):
-            yield from each.until
-        for phase in each.phases if isinstance(each, Step) else ():
-            yield from phase.until

@@ -13,7 +13,7 @@ HEADROOM = 1.3
 CODES = 2**15  # each side of zero
 
 
-class Recording:
+class DaqRecording:
     """The recording of one sequence, begun as it is made."""
 
     def __init__(self, cell: Cell, sequence: Prbs) -> None:
