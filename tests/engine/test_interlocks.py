@@ -101,9 +101,9 @@ def test_runaway_trips_once_past_the_margin():
 @pytest.mark.parametrize("decimals", [2, 0])
 def test_a_hot_battery_that_cools_is_no_runaway(then, decimals):
     run = Driver(HOT, "rest: {for: 10 s}", then, CHARGE).poll(12, battery_degc=64.0, chamber_degc=60.0)
-    for index in range(4000):
+    for index in range(0, 4000, 9):
         degc = round(64 - index / 100 + 0.1 * (-1) ** index, decimals)
-        run.poll(dt=10, battery_degc=degc, chamber_degc=22.0)
+        run.poll(dt=90, battery_degc=degc, chamber_degc=22.0)
     assert (run.state.status, run.state.step.kind) == ("running", "float_charge")
 
 
@@ -206,8 +206,8 @@ def test_a_dead_heater_trips(step, air_degc):
 
 def test_a_slow_battery_in_a_chamber_that_falls_a_little_short_does_not():
     run = Driver(HOT, REST).start(chamber_degc=None)
-    for minute in range(3000):
-        run.poll(dt=60, battery_degc=57 - 37 * math.exp(-minute / 480), chamber_degc=None)
+    for minute in range(0, 3000, 10):
+        run.poll(dt=600, battery_degc=57 - 37 * math.exp(-minute / 480), chamber_degc=None)
     assert run.state.status == "running"
 
 

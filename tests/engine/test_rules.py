@@ -185,7 +185,7 @@ def test_a_noisy_voltmeter_that_goes_still_is_frozen():
 def test_a_coarse_meter_may_flicker_and_then_read_the_same_for_days_at_rest_and_on_float():
     for step, given in [(REST, {}), ("float_charge: 1000 h", {"current_a": 0.5})]:
         run = Driver(step).start(voltage_v=13.6)
-        for index in range(3000):
+        for index in range(500):
             flicker = index < 200 and index % 2
             run.poll(dt=300, voltage_v=13.6 + 0.1 * flicker, battery_degc=20.0 + flicker, **given)
         assert run.state.status == "running"

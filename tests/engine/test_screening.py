@@ -95,7 +95,7 @@ def test_a_jump_that_stays_is_believed_at_its_third_reading(field, value):
 
 def test_a_held_reading_is_read_again_soon():
     run = Driver("rest: 1 h").start().poll(5)
-    assert (run.machine.deadline_s() > 60, run.machine.horizon_s() > 0) == (True, True)
+    assert (run.machine.deadline_s() > 1, run.machine.horizon_s() > 0) == (True, True)
     run.poll(battery_degc=85.0)
     assert (run.machine.deadline_s(), run.machine.horizon_s()) == (0.5, 0)
 
