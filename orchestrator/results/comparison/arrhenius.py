@@ -45,7 +45,12 @@ def common_loss(curves: Sequence[FadeCurve]) -> float | None:
     return loss if all(each.age_at(loss) > 0 for each in curves) else None
 
 
-def activation_energy(degc: Sequence[float], ages: Sequence[float]) -> tuple[float, float | None]:
-    """In kJ/mol, and its standard error, from the age at which each battery reached the same loss."""
+def activation_energy(degc: Sequence[float], ages: Sequence[float]) -> tuple[float | None, float | None]:
+    """In kJ/mol, and its standard error, from the age at which each battery reached the same loss.
+
+    There is none if the cooler batteries faded faster.
+    """
     line = linregress(1 / (GAS_CONSTANT * np.add(degc, ZERO_DEGC_K)), np.log(ages))
+    if line.slope <= 0:
+        return None, None
     return float(line.slope), float(line.stderr) if len(ages) > 2 else None

@@ -237,14 +237,15 @@ def _acceleration_sentence(family: Sequence[Members], rows: Sequence[Acceleratio
             "not every battery has lost clearly more capacity than its scatter."
         )
     cool, hot = rows[0], rows[-1]
-    error = "" if hot.stderr_kj_per_mol is None else f" ± {hot.stderr_kj_per_mol:.1f}"
-    sentence = (
+    sentences = [
         f"At {hot.temperature_degc:z.0f} °C capacity fades {hot.acceleration_factor:.2f} times as fast as at "
-        f"{cool.temperature_degc:z.0f} °C. "
-        f"The activation energy is {hot.activation_energy_kj_per_mol:.1f}{error} kJ/mol."
-    )
+        f"{cool.temperature_degc:z.0f} °C."
+    ]
+    if (energy := hot.activation_energy_kj_per_mol) is not None:
+        error = "" if hot.stderr_kj_per_mol is None else f" ± {hot.stderr_kj_per_mol:.1f}"
+        sentences.append(f"The activation energy is {energy:.1f}{error} kJ/mol.")
     if any(warmer.acceleration_factor <= cooler.acceleration_factor for cooler, warmer in pairwise(rows)):
-        sentence += (
-            " The fade does not grow with every rise in temperature, so Arrhenius's law does not hold here."
+        sentences.append(
+            "A warmer condition fades no faster than a cooler, so Arrhenius's law does not hold."
         )
-    return sentence
+    return " ".join(sentences)

@@ -96,7 +96,7 @@ class Acceleration:
     age_at_loss: Annotated[float, Shown("It took")]
     age_unit: Annotated[str, Shown("In")]
     acceleration_factor: Annotated[float, Shown("Acceleration factor")]
-    activation_energy_kj_per_mol: Annotated[float, Shown("Activation energy, kJ/mol")]
+    activation_energy_kj_per_mol: Annotated[float | None, Shown("Activation energy, kJ/mol")]
     stderr_kj_per_mol: Annotated[float | None, Shown("Standard error, kJ/mol")]
     simulated: bool
 

@@ -32,8 +32,8 @@ class StoredMeasurement:
 
     @property
     def sound(self) -> bool:
-        """Whether it may enter a trend. A bound on Ri does no harm, since every pulse has the same."""
-        return self.valid and HARMLESS.issuperset(set(self.flags) - {"ri_upper_bound"})
+        """Whether it may enter a trend. A pulse's Ri may include part of Rt, if every pulse's does."""
+        return self.valid and HARMLESS.issuperset(set(self.flags) - {"ri_upper_bound", "unresolved"})
 
     @property
     def repeatable(self) -> bool:

@@ -110,12 +110,12 @@ def _capacity(found: Evidence) -> Iterator[str]:
 
 def _measurements(found: Evidence) -> Iterator[str]:
     points = [point for group in found.health.groups for point in group.points]
-    sound = [each for point in points for each in point.measured if each.sound and figures(each.values)]
+    sound = [each for point in points for each in point.measured if each.sound and figures(each.trusted)]
     ohms = [1e3 * each.resistance_ohm for each in sound if each.resistance_ohm]
     if len(ohms) > 1:
         yield f"The resistance measured from {significant(min(ohms))} to {significant(max(ohms))} mΩ."
     elif sound:
-        yield f"The last measurement gave {figures(sound[-1].values)}."
+        yield f"The last measurement gave {figures(sound[-1].trusted)}."
 
 
 def _tiles(found: Evidence) -> Iterator[tuple[str, str, str]]:

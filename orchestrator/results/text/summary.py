@@ -177,15 +177,18 @@ def _table(groups: Sequence[dict[str, Any]]) -> Table | None:
     ]
     counters = list({name: None for each in groups for name in each["counters"]})
     labels = list({name: None for each in groups for name in each["resistance_ohm"]})
-    across = len(labels) <= min(MOST_LABELS, max((len(each["resistance_ohm"]) for each in groups), default=0))
+    most_in_a_group = max((len(each["resistance_ohm"]) for each in groups), default=0)
+    across = len(labels) <= min(MOST_LABELS, most_in_a_group)
     rows = []
     for number, each in enumerate(groups, 1):
         ohms = {label: cell(value, 1e3) for label, value in each["resistance_ohm"].items()}
         head = [str(each["counters"].get(name, "")) for name in counters] or [str(number)]
         head += [each["check"], cell(each["capacity_ah"]), cell(each["soh"], 100)]
-        middles = [[ohms.get(label, "") for label in labels]] if across else list(map(list, ohms.items()))
         remark = remarks(each["flags"], each["valid"], each["reason"])
-        rows += [[*head, *middle, remark] for middle in middles or [["", ""]]]
+        if across:
+            rows.append([*head, *(ohms.get(label, "") for label in labels), remark])
+        else:
+            rows += [[*head, label, ohm, remark] for label, ohm in ohms.items() or [("", "")]]
     resistances = [f"{each} mΩ" for each in labels] if across else ["label", "resistance mΩ"]
     header = [*(counters or ["group"]), "check", "capacity Ah", "SoH %", *resistances, "flags"]
     return grid(header, rows) if rows else None

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 from orchestrator import api
 from orchestrator.cli.app import app
 from orchestrator.errors import BadInput
-from orchestrator.results.comparison.arrhenius import GAS_CONSTANT
+from orchestrator.results.comparison.arrhenius import GAS_CONSTANT, activation_energy, common_loss, fade_curve
 from orchestrator.results.health.step_analysis import analyse_pending
 from tests.analysis.batteries import AGING
 from tests.results.health.test_step_analysis import prbs
@@ -86,6 +86,20 @@ def test_storage_is_compared_by_days(tmp_path):
             run.check(65 * (1 - 0.004 * factor(degc) * month))
     hot = table([1, 2], tmp_path / "runs.db", "acceleration").iloc[1]
     assert (hot.age_unit, hot.activation_energy_kj_per_mol) == ("days", pytest.approx(50))
+
+
+def test_real_cells_that_fade_fastest_when_cool_have_no_activation_energy(shared):
+    cells, capacities = (
+        pd.read_csv(shared / f"data/fade-population/{name}.csv") for name in ("cells", "capacities")
+    )
+    cells["degc"] = cells.source_file.str.extract(r"NCA_battery/CY(\d+)-05_1-").astype(float)
+    cells = cells[(cells.group == "NCA") & cells.degc.notna()]
+    own = [capacities[capacities.cell == name] for name in cells.cell]
+    curves = [fade_curve(list(each.cycle), list(each.capacity_ah)) for each in own]
+    ages = [each.age_at(0.2) for each in curves]
+    assert (len(curves), common_loss(curves)) == (35, 0.2)
+    assert abs(ages / cells.end_of_life_cycle - 1).median() < 0.01
+    assert activation_energy(list(cells.degc), ages) == (None, None)
 
 
 def test_it_says_when_it_is_too_early(tmp_path):
