@@ -16,6 +16,7 @@ MEASURED = ("voltage_v", "current_a", "battery_degc", "chamber_degc")
 
 def idle_view(station: str, channel: str, reading: Reading | None, simulated: bool, detail: str = "") -> View:
     """Every view has these keys. `updated` is real Unix time, also in a simulation."""
+    measured = {name: _number(getattr(reading, name)) for name in MEASURED} if reading else {}
     return {
         "station": station,
         "channel": channel,
@@ -25,7 +26,7 @@ def idle_view(station: str, channel: str, reading: Reading | None, simulated: bo
         "cause": "",  # of a trip, or what is waited for
         "detail": detail,
         "still_live": "",
-        "reading": reading and {name: _number(getattr(reading, name)) for name in MEASURED},
+        "reading": measured if any(each is not None for each in measured.values()) else None,
         **dict.fromkeys(("run", "name", "step", "kind", "label", "step_s", "elapsed_s", "remaining_s")),
         **dict.fromkeys(("progress", "setpoint_degc", "capacity_ah", "limits")),
         "counters": {},

@@ -1,15 +1,22 @@
 """What a run was made from: every version of its campaign, and each rig that it was started on."""
 
+import re
 import time
+from dataclasses import replace
 
 from sqlalchemy import Connection, func, select
 
 from orchestrator.campaign.load import compile_source
-from orchestrator.errors import Failure
+from orchestrator.errors import BadInput, Failure
 from orchestrator.model.program import CampaignSource, Program
 from orchestrator.store.runs import Run, plain
 from orchestrator.store.tables import campaigns, runs, starts
 from orchestrator.store.version import software_version
+
+_CELL = r"""(?:^|[#,;|\s])["']?"""  # what comes before a cell of a CSV file
+_TIME = re.compile(_CELL + r"(?:(?:test|step|elapsed)[ _]?time|elapsed|time|t)(?![a-z])", re.I)
+_CURRENT = re.compile(_CELL + r"(?:current|i)(?![a-z])", re.I)
+_NUMBERS = re.compile(r"""[\s,;|"']*[-+−]?[.,]?\d[\d.,eE+-]*["']?[\s,;|]+["']?[-+−]?[.,]?\d""")
 
 
 def create_run(
@@ -71,4 +78,26 @@ def source_of(connection: Connection, run: int) -> CampaignSource:
 
 
 def program_of(connection: Connection, run: int) -> Program:
-    return compile_source(source_of(connection, run))
+    source = source_of(connection, run)
+    try:
+        return compile_source(source)
+    except BadInput:
+        if not source.files:
+            raise
+    # Release 0.1.0 passed over remarks in a current profile that are now refused as ambiguous.
+    files = {name: _without_remarks(text) for name, text in source.files.items()}
+    return replace(compile_source(replace(source, files=files)), source=source)
+
+
+def _without_remarks(profile: str) -> str:
+    """Blanks the comments and titles above the numbers. A heading of time and current stays."""
+    lines, headed = profile.split("\n"), False
+    for index, line in enumerate(lines):
+        comment = line.lstrip(" ").startswith("#")
+        if not comment and _NUMBERS.match(line):
+            break
+        if not headed and _TIME.search(line) and _CURRENT.search(line):
+            headed = True
+        elif comment or not headed:
+            lines[index] = ""
+    return "\n".join(lines)

@@ -1,5 +1,6 @@
 """A daemon that must not start, or cannot, and how it ends."""
 
+import gc
 import os
 import sqlite3
 import time
@@ -18,6 +19,7 @@ from tests.support import eventually
 def close_database(station):
     station.stop()
     station.engine.dispose()
+    gc.collect()  # the commands ran in this process, and leave their connections open
     return station.folder / "orchestrator.db"
 
 
@@ -146,6 +148,8 @@ def test_a_damaged_table_is_refused_before_any_run_resumes(station):
     with closing(sqlite3.connect(file)) as connection:
         [(page,)] = connection.execute("SELECT rootpage FROM sqlite_master WHERE name = 'samples'")
         [(size,)] = connection.execute("PRAGMA page_size")
+        [(busy, *_)] = connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # or a good copy is read there
+    assert not busy
     with file.open("r+b") as raw:
         raw.seek((page - 1) * size)
         raw.write(bytes(size))
