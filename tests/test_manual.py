@@ -1,5 +1,6 @@
 """The manual's files load, its commands parse, and its links lead somewhere."""
 
+import math
 import re
 import shlex
 
@@ -7,15 +8,19 @@ import pytest
 import typer
 from ruamel.yaml import YAML
 
+from orchestrator.campaign.step_registry import WORDS
 from orchestrator.cli.app import app
+from orchestrator.engine.rules.rule import Poll
 from orchestrator.rig.file import parse_rig
 from orchestrator.rig.modbus.profile import parse_map
 from orchestrator.rig.rig import Rig
 from orchestrator.rig.visa.profile import parse_profile
 from orchestrator.service.config import load_config
-from tests.support import ROOT, cli, compiled
+from tests.support import ROOT, campaign, compiled
 
-PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {path: path.read_text() for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
+PACKAGES = [path.parent.name for path in sorted(ROOT.glob("orchestrator/*/__init__.py"))]
+FOLDERS = "|".join(["deploy", "docs", "migrations", "schedules", "tests", *PACKAGES])
 
 
 def found(pattern):
@@ -28,7 +33,8 @@ def found(pattern):
 
 @pytest.mark.parametrize(("page", "block"), found(r"(?s)```yaml\n(.*?)```"))
 def test_yaml_examples(page, block, tmp_path):
-    kind = re.match(r"(?:# (campaign|rig|profile|daemon)\b)?", block)[1]
+    """A first line such as `# rig` says what it is. The tutorial's files have a test of their own."""
+    kind = re.match(r"(?:# (campaign|rig|profile|daemon)(?![\w.]))?", block)[1]
     if kind == "campaign":
         assert compiled(block).instructions
     elif kind == "rig":
@@ -66,21 +72,30 @@ def test_links(page, link):
 
 
 def test_the_readme_lists_every_page():
-    listed = set(re.findall(r"\(docs/([\w-]+\.md)", PAGES[ROOT / "README.md"]))
-    assert listed == {path.name for path in PAGES} - {"README.md"}
+    listed = set(re.findall(r"\(docs/([\w-]+\.md)", PAGES[ROOT / "README.md"].partition("## Manual")[2]))
+    assert listed == {path.name for path in ROOT.glob("docs/*.md")}
 
 
-@pytest.mark.slow
-def test_the_readmes_campaign_and_its_commands_run(tmp_path, monkeypatch):
-    for name in ("ORCHESTRATOR_DB", "ORCHESTRATOR_CONFIG"):
-        monkeypatch.delenv(name, raising=False)
-    blocks = dict(re.findall(r"(?s)```(yaml|sh)\n(.*?)```", PAGES[ROOT / "README.md"]))
-    (tmp_path / "mine.yaml").write_text(blocks["yaml"])
-    said = {}
-    for line in blocks["sh"].splitlines():
-        _, *words = shlex.split(line, comments=True)
-        done = cli(*words, cwd=tmp_path)
-        assert done.returncode == 0, f"{line}\n{done.stderr}"
-        said[words[0]] = done.stdout
-    assert len(said["export"].splitlines()) == 1 + 3
-    assert "small-vrla" in (tmp_path / "report.html").read_text()
+@pytest.mark.parametrize(("page", "path"), found(rf"`((?:{FOLDERS})/[\w./-]*)`"))
+def test_paths_in_the_repository_exist(page, path):
+    assert (ROOT / path).exists() or (ROOT / "orchestrator" / path).exists()
+
+
+def example(name):
+    """A class from the page on extending."""
+    blocks = re.findall(r"(?s)```python\n(.*?)```", PAGES[ROOT / "docs/extending.md"])
+    names = {"__name__": __name__}
+    exec(next(each for each in blocks if f"class {name}" in each), names)
+    return names[name]
+
+
+def test_the_example_of_a_step_word(monkeypatch):
+    monkeypatch.setitem(WORDS, "trickle", example("Trickle"))
+    (phase,) = compiled(campaign("trickle: 2 h")).instructions[0].phases
+    assert (phase.drive.high_a, phase.drive.ceiling_v) == (0.65, 13.65)
+
+
+def test_the_example_of_an_interlock():
+    rule = example("TooCold")({})
+    found = [rule.check(Poll(dt=30, hottest_degc=degc)) for degc in (-31, math.nan, -31, -31, -31, -29)]
+    assert [each and each.cause for each in found] == [None, None, None, None, "too_cold", None]
