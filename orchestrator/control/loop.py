@@ -26,7 +26,8 @@ from orchestrator.store.tables import starts
 log = logging.getLogger(__name__)
 
 LONGEST_LEAP_S = 120.0  # of virtual time
-LEAP_SHARE = 0.004  # of the capacity: the most that a discharge on emulators draws between two polls
+POLL_SHARE = 0.004  # of the capacity: the most that a discharge draws between two polls
+SHORTEST_POLL_S = 0.1  # that it asks for
 
 
 class ControlLoop:
@@ -79,7 +80,7 @@ class ControlLoop:
 
     def _next_poll(self, last_due: float) -> float:
         """Missed polls are skipped, not made up. A deadline counts from the reading."""
-        poll_s, deadline_s = self._poll_s, self.machine.deadline_s()
+        poll_s, deadline_s = self._poll_s, self._deadline_s()
         due = last_due + poll_s if deadline_s >= poll_s else self.gaps.read_at + deadline_s
         return max(due, self.context.clock.now())
 
@@ -87,13 +88,17 @@ class ControlLoop:
         machine = self.machine
         if machine.state.status == "paused":
             stop.wait(self._poll_s)  # an operator lives in real time
-        horizon_s = machine.horizon_s()
-        if self.context.rig is not None and (amps := machine.outputs.current_a) < 0:
-            # An emulated load may reach its own cut-off at any moment, and the last leap is then miscounted.
-            capacity_ah = machine.state.capacity_ah or machine.program.battery.capacity_ah
-            horizon_s = min(horizon_s, LEAP_SHARE * capacity_ah * 3600 / -amps)
-        leap_s = min(max(horizon_s, self._poll_s), machine.deadline_s(), LONGEST_LEAP_S)
+        leap_s = min(max(machine.horizon_s(), self._poll_s), self._deadline_s(), LONGEST_LEAP_S)
         return self.context.clock.now() + leap_s
+
+    def _deadline_s(self) -> float:
+        """A load may stop at its cut-off at any moment, so a short discharge is polled more often."""
+        machine = self.machine
+        amps, deadline_s = machine.outputs.current_a, machine.deadline_s()
+        if amps >= 0 or self.context.rig is None:
+            return deadline_s
+        capacity_ah = machine.state.capacity_ah or machine.program.battery.capacity_ah
+        return min(deadline_s, max(POLL_SHARE * capacity_ah * 3600 / -amps, SHORTEST_POLL_S))
 
     def _take_up(self) -> None:
         machine = self.machine

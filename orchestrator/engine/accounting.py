@@ -139,7 +139,7 @@ class Accounting:
         state, battery = self.state, self.program.battery
         self.settle(step)
         self.sample(step)
-        if doubt := verdict.doubt(of, step, ended_by, state.capacity_ah or battery.capacity_ah):
+        if doubt := verdict.doubt(of, step, ended_by, battery, state):
             step.flag(doubt.flag)
             step.reason = doubt.reason
         verdict.update_fullness(of, step, ended_by, battery, state)

@@ -18,6 +18,7 @@ from orchestrator.model.excitation import Prbs
 from orchestrator.model.program import Drive, Program, Step
 from orchestrator.model.signals import OFF, Capabilities, Outputs, Reading
 
+SLOW_POLL = 3.0  # times the usual length, as after a lost reply
 MOST_INVALID_CHECKS = 2  # in a row; then the run pauses
 CHANGED_LAYOUT = (
     "this release compiles the campaign to other steps than the release that began the run, so it "
@@ -46,6 +47,7 @@ class Machine:
         self._refusal = refusal
         self._obstacle = ""  # why the step in hand cannot run with the values that were measured
         self._activation = 0
+        self._last_dt = 0.0  # the time between recent polls
         self._heating = False  # the chamber, too, comes on only at a gate; it stays on between steps
         self._active: ActivePhase | None = None
         self.misplaced = state.layout not in ("", program.fingerprint())  # its position means nothing here
@@ -207,10 +209,14 @@ class Machine:
         if active is not None:
             progress, live = active.progress, self.live
             driving = live and active.drive is not None
-            if driving and self.supervisor.current_doubtful:
+            if driving and reading.cut_off and dt > SLOW_POLL * self._last_dt:
+                # The load stopped at an unknown moment in a long poll, and half of that poll is counted.
+                progress.unseen_ah += abs(state.current_a) * dt / 2 / 3600
+            if driving and self.supervisor.current_doubtful():
                 self.accounting.defer(dt)
             elif driving or flowing:  # a meter's noise at rest is not charge
-                stepped = not live or not active.on_s or active.shape is not None
+                began = abs(state.current_a) <= self.supervisor.zero_a
+                stepped = began or not live or not active.on_s or active.shape is not None
                 self.accounting.count(progress, reading, dt, stepped, live and current.tapering)
             if live:
                 progress.duration_s += dt
@@ -220,6 +226,7 @@ class Machine:
                     progress.undelivered_s += dt
             elif progress.duration_s:
                 progress.held_up_s += dt
+        self._last_dt = max(dt, self._last_dt / 2)
         state.voltage_v, state.current_a = reading.voltage_v, reading.current_a
         state.rested_s = 0.0 if flowing or self.outputs.drive is not None else state.rested_s + dt
 
@@ -367,6 +374,8 @@ class Machine:
             progress.flag("not_held")
         if complete and active.drive is not None and verdict.overran(active.phase, progress.phase_s):
             progress.flag("overran")
+        if ended_by == "current_below" and self.supervisor.charge_never_began():
+            progress.undelivered_s += progress.phase_s
         self.accounting.settle(progress)
         progress.ended_by = ended_by
         if whole:

@@ -36,11 +36,10 @@ class WildSample(NamedTuple):
 class Track:
     """The believed value of one sensor."""
 
-    __slots__ = ("_held", "_lost_from", "_score", "_spread", "_wild", "fault", "known", "name", "value")
-
     def __init__(self, name: str, wild: list[WildSample]) -> None:
         self.name, self._wild = name, wild
         self.value = math.nan
+        self.witnessed = math.nan  # the same, unless nothing but a switch speaks for it yet
         self.known = False  # the first value, too, needs a witness
         self.fault = ""
         self._held: list[float] = []
@@ -56,6 +55,7 @@ class Track:
         if change <= step + SPREAD_FACTOR * self._spread:
             spread = self._spread * SPREAD_DECAY
             self._spread = change if change > spread else spread
+            self.witnessed = value
         elif not self.known:
             return self._screen_first(value, step)
         elif not explained and (math.isfinite(value) or math.isfinite(self.value)):
@@ -74,7 +74,8 @@ class Track:
             held.append(value)
             return math.nan
         self._record_wild(value, step)
-        self.value, self.known = value, True
+        self.value = self.witnessed = value
+        self.known = True
         return value
 
     def _screen_jump(self, value: float, step: float, voltage: bool) -> float:
@@ -82,6 +83,7 @@ class Track:
         held.append(value)
         if voltage and len(held) == 2 and abs(held[0] - before) <= KNEE * abs(before) and self._agree(held):
             self._confirm(step)
+            self.witnessed = held[0]
             return held[0]  # the step must see the voltage that ends it before it sees a lower one
         if len(held) > WITNESSES and self._agree(held[-WITNESSES - 1 :]):
             self._confirm(step)
@@ -100,6 +102,7 @@ class Track:
 
     def _confirm(self, step: float) -> None:
         *_, previous, self.value = self._held
+        self.witnessed = self.value
         change = abs(self.value - previous)
         self._spread = change if math.isfinite(change) else step
         self._held = []

@@ -25,6 +25,7 @@ class Supervisor:
         self._screening = Screening(capabilities.current_noise_a)
         self._zeroing = Zeroing(state.zeros, capabilities.current_noise_a, settled=state.position < 0)
         self._poll = Poll()
+        self._unrefreshed_v = math.nan  # the voltage before the last switch, until another is read
         self._before_gap: tuple[float, float] | None = None  # the voltage, and by what share it may differ
         self.violations: list[Violation] = []  # in the last reading, the most serious first
         self.has_reading = False  # every sensor has a believed value
@@ -33,8 +34,12 @@ class Supervisor:
         self.deadline_s = math.inf  # the next poll should come this soon
         self.adopt(program)
 
-    @property
     def current_doubtful(self) -> bool:
+        """Whether the current was held back, or the meters have not refreshed since a load was switched on."""
+        reading = self._poll.reading
+        if reading.voltage_v == self._unrefreshed_v and abs(reading.current_a) <= self.zero_a:
+            return self._poll.outputs.current_a < 0
+        self._unrefreshed_v = math.nan
         return self.doubtful and self._screening.current.doubtful
 
     def adopt(self, program: Program) -> None:
@@ -58,7 +63,7 @@ class Supervisor:
         while screening.wild:
             self._accounting.record_wild(screening.wild.pop(0))
         self.has_reading = poll.complete = screening.known and not partial
-        self.doubtful = screening.doubtful
+        self.doubtful = poll.doubtful = screening.doubtful
         self.deadline_s = WITNESS_POLL_S if self.doubtful else math.inf
         poll.reading, poll.dt, poll.outputs = reading, dt, outputs
         self._describe_step(poll, active, held)
@@ -71,6 +76,7 @@ class Supervisor:
     def switched(self) -> None:
         """A source was switched, so the readings may take a moment to follow."""
         self._screening.switched()
+        self._unrefreshed_v = self._state.voltage_v
         self.interlocks.current.switched(self._state.current_a)
 
     def expect_same_battery(self, allowed_share: float) -> None:
@@ -85,19 +91,33 @@ class Supervisor:
             return True  # the cycler's own program is running already, so nothing is switched on
         if not may_start or abs(reading.current_a) > self.zero_a:
             return False
-        if active is None or not (step_a := _largest_current_a(active.drive)):
+        if active is None or active.drive is None:
             return True
-        if not self._zeroing.ready(reading, step_a):
+        if reading.voltage_v != self._screening.voltage.witnessed and _at_its_end(
+            active.drive, reading.voltage_v
+        ):
+            self.deadline_s = WITNESS_POLL_S
+            return False
+        if not self._zeroing.ready(reading, _largest_current_a(active.drive)):
             self.deadline_s = ZERO_POLL_S
             return False
         return True
 
     def for_ends(self, reading: Reading) -> Reading:
-        """A current that is still rising, or is low away from the voltage limit, ends no step."""
-        drive = self._poll.outputs.drive
-        if drive is None or not drive.is_continuous or self.interlocks.current.settled:
+        """The reading that a step's end conditions are tested on.
+
+        A voltage that jumped with a switch needs a witness. A current that is still rising, or is low away
+        from the voltage limit, is left out.
+        """
+        drive, volts = self._poll.outputs.drive, self._screening.voltage.witnessed
+        if drive is not None and not drive.is_continuous:
             return reading
-        return reading._replace(current_a=math.nan)
+        if drive is not None and not self.interlocks.current.settled:
+            return reading._replace(voltage_v=volts, current_a=math.nan)
+        return reading if volts == reading.voltage_v else reading._replace(voltage_v=volts)
+
+    def charge_never_began(self) -> bool:
+        return self.interlocks.current.never_began(self._poll)
 
     def tapered_a(self, reading: Reading) -> float:
         """The current, if the source is holding its voltage; else infinite."""
@@ -146,3 +166,8 @@ class Supervisor:
 
 def _largest_current_a(drive: Drive | None) -> float:
     return 0.0 if drive is None else max(drive.high_a, -drive.low_a)
+
+
+def _at_its_end(drive: Drive, volts: float) -> bool:
+    """Whether a step with this drive may find its end voltage reached before it begins."""
+    return volts < (drive.cutoff_v or 0.0) * 1.02 or volts > (drive.ceiling_v or math.inf) * 0.99

@@ -33,8 +33,8 @@ class Doubt(NamedTuple):
     fault: bool = True  # the rig caused it, and not the campaign or the operator
 
 
-def doubt(step: Step, progress: Progress, ended_by: str, capacity_ah: float) -> Doubt | None:
-    """Why a step that has just ended is not valid, if it is not. `capacity_ah` is the last known."""
+def doubt(step: Step, progress: Progress, ended_by: str, battery: Battery, state: State) -> Doubt | None:
+    """Why a step that has just ended is not valid, if it is not."""
     if "cut_short" in progress.flags:
         return Doubt("cut_short", f"it was ended before it was done (by {ended_by})", fault=False)
     if "overran" in progress.flags:
@@ -44,7 +44,10 @@ def doubt(step: Step, progress: Progress, ended_by: str, capacity_ah: float) -> 
     if "temperature_changed" in progress.flags:
         return Doubt("temperature_changed", "the battery's temperature changed while the step was held up")
     if is_capacity_check(step, progress):
-        return _doubt_of_capacity(step, progress, ended_by, capacity_ah)
+        capacity_ah = state.capacity_ah or battery.capacity_ah
+        return _doubt_of_end(step, progress, ended_by, state.voltage_v) or _doubt_of_capacity(
+            progress, capacity_ah
+        )
     return None
 
 
@@ -52,20 +55,25 @@ def is_capacity_check(step: Step, progress: Progress) -> bool:
     return step.measures_capacity and progress.firmware_phase in ("", "discharge")
 
 
-def _doubt_of_capacity(step: Step, progress: Progress, ended_by: str, capacity_ah: float) -> Doubt | None:
+def _doubt_of_end(step: Step, progress: Progress, ended_by: str, last_v: float) -> Doubt | None:
+    """Whether a capacity check really emptied the battery."""
     if "sensor_fault" in progress.flags:
         return Doubt("sensor_fault", "the voltmeter could not be trusted during the check")
     if progress.unseen_ah > UNSEEN * progress.discharge_ah:
         return Doubt("gap", f"up to {progress.unseen_ah:.3g} Ah moved while nothing was measured")
-    at_weakest_cell = ended_by == "cell_voltage_below" or ended_by.endswith("_v_below")
-    if ended_by not in REACHED_END_VOLTAGE and not at_weakest_cell:
+    if ended_by == "cell_voltage_below" or ended_by.endswith("_v_below"):
+        return None  # at its weakest cell, so the whole battery may be far above its cut-off
+    if ended_by not in REACHED_END_VOLTAGE:
         return Doubt("ended_early", f"it ended on `{ended_by}`, before the end voltage", fault=False)
     if ended_by == "device_cutoff" and not progress.loaded_v:
         return Doubt("not_delivered", "the load stopped at once: the battery is too weak for it")
     drive = step.phases[0].drive
-    cutoff_v = math.inf if at_weakest_cell or not (drive and drive.cutoff_v) else drive.cutoff_v
-    if progress.loaded_v > cutoff_v * (1 + STEEPEST_END):
+    if progress.loaded_v > min((drive and drive.cutoff_v) or math.inf, last_v) * (1 + STEEPEST_END):
         return Doubt("ended_early", f"it stopped abruptly from {progress.loaded_v:.2f} V")
+    return None
+
+
+def _doubt_of_capacity(progress: Progress, capacity_ah: float) -> Doubt | None:
     if progress.unfilled_ah > NOT_FULL * capacity_ah:
         return Doubt("not_full", "the battery was not fully charged when the check began", fault=False)
     if progress.held_up_s > LONG_PAUSE_S:
@@ -102,7 +110,8 @@ def update_fullness(step: Step, progress: Progress, ended_by: str, battery: Batt
     full_v = battery.float_v or battery.bulk_v or drive.ceiling_v or 0.0
     to_full_voltage = (drive.ceiling_v or 0.0) >= AT_FULL_VOLTAGE * full_v
     tapered = progress.tapered_a <= min(TAPERED_C_RATE * battery.capacity_ah, drive.high_a / 2)
-    if ended_by in NIMH_FULL or (to_full_voltage and (tapered or ended_by == "current_below")):
+    filled = ended_by in NIMH_FULL or (to_full_voltage and (tapered or ended_by == "current_below"))
+    if filled and "not_delivered" not in progress.flags:
         state.depth_ah = state.unfilled_ah = 0.0  # so that errors of counting do not add up over months
     elif step.kind == "set_soc" or ended_by == "charge":
         return  # it was meant to stop part of the way, and the count says where

@@ -53,7 +53,7 @@ def test_compensation_never_asks_for_the_overvoltage_limit():
 @pytest.mark.parametrize(
     ("step", "reading", "polls", "ended_by"),
     [
-        ("discharge: {current: 5 A}", {"voltage_v": 10.5}, 1, "voltage_below"),
+        ("discharge: {current: 5 A}", {"voltage_v": 10.5}, 2, "voltage_below"),
         ("discharge: {current: 5 A}", {"current_a": 0.0, "cut_off": True}, 1, "device_cutoff"),
         ("discharge: {current: 36 A, until: {charge: 0.995 Ah}}", {}, 100, "charge"),
         (
@@ -99,7 +99,7 @@ def test_a_step_whose_end_holds_is_recorded_and_never_energised_and_its_loop_can
 
 def test_a_step_is_judged_on_the_rested_voltage_not_the_last_steps():
     run = Driver("discharge: {current: 65 A, until: {voltage_below: 10 V}}", "discharge: {current: 3 A}")
-    run.start().poll(voltage_v=10.0)
+    run.start().poll(2, voltage_v=10.0)
     assert run.start(voltage_v=11.9).outputs.current_a == -3
 
 

@@ -347,3 +347,8 @@ def test_an_idle_channel_is_watched(limits, reading, cause):
     ] * 4
     *_, found = (watch.check(usual._replace(**reading), 1.0) for _ in range(3))
     assert (found and found.cause) == cause
+
+
+def test_a_voltage_that_is_held_back_after_a_long_poll_is_not_frozen():
+    run = ramp(Driver(DISCHARGE).start(), "voltage_v", 12.5, 12.4, 20)
+    assert run.poll(dt=800, voltage_v=11.0).poll(voltage_v=11.0).state.status == "running"

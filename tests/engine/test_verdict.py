@@ -129,3 +129,33 @@ def test_a_pulse_that_was_not_delivered_is_not_valid(dead_polls, valid):
 def test_a_pulse_that_lasted_far_longer_than_asked_is_not_valid(lasted_s, valid):
     step = Driver("discharge: {current: 5 A, for: 30 ms}").start().poll(dt=lasted_s).steps[1]
     assert (step["valid"], step["flags"]) == (valid, "" if valid else "overran")
+
+
+@pytest.mark.parametrize("polls", range(5))
+def test_a_plausible_wild_sample_near_a_switch_ends_no_check(polls):
+    run = Driver("bulk_charge: 3 s", CHECK).start().poll(2 + polls).poll(voltage_v=10.2).poll(9)
+    assert (run.state.steps, run.machine.live) == (2, True)
+
+
+@pytest.mark.parametrize(("volts", "expected"), [(14.3, (True, "")), (14.1, (False, "not_full"))])
+def test_a_charge_in_which_no_current_ever_flowed_fills_only_a_battery_at_its_voltage(volts, expected):
+    run = Driver("bulk_charge: {until: {current_below: 1 A}}", CHECK).start(voltage_v=volts)
+    run.poll(5, voltage_v=volts, current_a=0.0).jump()
+    assert verdict(run.start().poll(60, dt=60).fall_to(10.5)) == expected
+
+
+@pytest.mark.parametrize(("last_poll_s", "expected"), [(1.0, (True, "")), (4.0, (False, "gap"))])
+def test_a_cut_off_during_a_long_poll_is_counted_as_unseen(last_poll_s, expected):
+    run = Driver(CHECK).start().poll(60, voltage_v=10.9)
+    assert verdict(run.poll(dt=last_poll_s, voltage_v=11.5, current_a=0.0, cut_off=True)) == expected
+
+
+def test_a_check_that_ends_on_a_great_fall_of_voltage_is_not_valid():
+    run = Driver(CHECK, undervoltage="[{below: 9 V, for: 10 s}]").start().poll(60).jump(voltage_v=7.0)
+    assert verdict(run) == (False, "ended_early")
+
+
+def test_the_time_before_a_slow_meter_refreshes_is_counted_at_its_first_fresh_current():
+    run = Driver("discharge: {current: 36 A, for: 10 s}").start(voltage_v=12.8)
+    run.poll(2, voltage_v=12.8, current_a=0.0).poll(8)
+    assert run.steps[1]["discharge_ah"] == pytest.approx(0.1)

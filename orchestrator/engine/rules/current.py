@@ -14,6 +14,9 @@ TAPER_BAND = 0.03  # within this share of its voltage limit, a source may delive
 # voltmeter shows that it is at its limit.
 LEAD_DROP, LEAD_DROP_SEEN = 0.12, 0.3
 BULK = 0.25  # a charger may finish by switching off, but not from over this share of its current
+NEVER_BEGAN_BAND = (
+    0.012  # with no current, and so no drop in the leads, a full battery is this near its limit
+)
 SAG = 0.003  # the share by which the voltage falls when such a current is lost
 
 
@@ -28,6 +31,13 @@ class CommandedCurrent(Rule):
     def settled(self) -> bool:
         """Whether the current says something about the battery, and may end a step."""
         return not self.wrong and self._on_s >= self._start_s and self._rose_s >= SETTLE_S
+
+    def never_began(self, poll: Poll) -> bool:
+        """Whether no current has flowed since the switch, with the battery under the charging voltage."""
+        ceiling_v = poll.outputs.ceiling_v or 0.0
+        return self._risen_to_a <= self._zero_a and poll.reading.voltage_v < ceiling_v * (
+            1 - NEVER_BEGAN_BAND
+        )
 
     def switched(self, from_a: float) -> None:
         self._timers.pop("current", None)

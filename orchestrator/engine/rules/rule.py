@@ -25,6 +25,7 @@ class Poll:
     reading: Reading = field(default_factory=lambda: Reading(math.nan, math.nan))
     dt: float = 0.0
     complete: bool = True  # otherwise a device is away, or a sensor has no believed value yet
+    doubtful: bool = False  # a value in it stands in for one that was held back
     outputs: Outputs = OFF
     charging: bool = False  # or about to be
     discharging: bool = False  # or about to be

@@ -15,6 +15,7 @@ DISCONNECTED = 0.1  # a source that is off may read less than this share of the 
 
 NOISY = 0.3  # a meter that changes direction at this share of its readings is never still by chance
 STILL_POLLS, STILL_S = 100, 60.0
+FEWEST_STILL_POLLS = 12  # a meter may refresh more slowly than it is polled
 FLATTEST = 0.003  # the share by which even LiFePO4's voltage falls over its whole capacity
 LEAST_STILL, MOST_STILL = 0.05, 0.75  # shares of the capacity over which a voltage may read the same
 UNFOLLOWED_K_S = 20 * 3600.0  # air this much warmer or cooler for this long moves any battery by 2 K
@@ -102,32 +103,32 @@ class VoltmetersAgree(Rule):
 class Stillness:
     """For how long a sensor has given exactly the same value, and whether its noise makes that impossible."""
 
-    __slots__ = ("_change", "_noisy", "_polls", "_seconds", "resolution", "value")
+    __slots__ = ("_change", "_noisy", "_seconds", "polls", "resolution", "value")
 
     def __init__(self) -> None:
         self.value = math.nan
         self.resolution = math.inf  # the smallest change seen
         self._change = self._noisy = self._seconds = 0.0
-        self._polls = 0
+        self.polls = 0
 
     def moved(self, value: float, dt: float) -> bool:
         change = value - self.value
         if change == 0:
-            self._polls += 1
+            self.polls += 1
             self._seconds += dt
             return False
         # A coarse meter that flickers between two values is not noisy in this sense.
         turned = change * self._change < 0 and change != -self._change
-        noisy = self._noisy * 0.95**self._polls if self._polls else self._noisy
+        noisy = self._noisy * 0.95**self.polls if self.polls else self._noisy
         self._noisy = noisy + 0.05 * (turned - noisy)
         if abs(change) < self.resolution:
             self.resolution = abs(change)
-        self.value, self._change, self._polls, self._seconds = value, change, 0, 0.0
+        self.value, self._change, self.polls, self._seconds = value, change, 0, 0.0
         return True
 
     @property
     def noise_stopped(self) -> bool:
-        return self._noisy > NOISY and self._polls >= STILL_POLLS and self._seconds >= STILL_S
+        return self._noisy > NOISY and self.polls >= STILL_POLLS and self._seconds >= STILL_S
 
     def forget_noise(self) -> None:
         self._noisy = 0.0
@@ -143,6 +144,8 @@ class FrozenVoltmeter(Rule):
         self._found: Violation | None = None
 
     def check(self, poll: Poll) -> Violation | None:
+        if poll.doubtful:
+            return self._found
         still, drive, amps = self._still, poll.outputs.drive, poll.reading.current_a
         if still.moved(poll.voltage_v, poll.dt):
             self._moved_ah, self._found = 0.0, None
@@ -150,7 +153,10 @@ class FrozenVoltmeter(Rule):
                 still.forget_noise()  # a varying current is no noise of the meter's
         elif drive is not None and abs(amps) >= 0.9 * abs(poll.outputs.current_a):  # so not held at a voltage
             self._moved_ah += amps * poll.dt / 3600
-            if abs(self._moved_ah) > self._allowed_share() * self._rated_ah:
+            if (
+                still.polls >= FEWEST_STILL_POLLS
+                and abs(self._moved_ah) > self._allowed_share() * self._rated_ah
+            ):
                 detail = f"it has read {still.value:.3f} V while {abs(self._moved_ah):.3g} Ah moved"
                 self._found = Violation("sensor", f"{VOLTMETER} is frozen: {detail}. Restart the instrument")
         return self._found
