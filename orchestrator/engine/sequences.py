@@ -57,6 +57,6 @@ def keep_capture(
     if capture := active.recorder.capture() if active.recorder else reading.capture:
         if complete and (problem := shapes.shortfall(capture, active.drive, ceiling_v)):
             return Violation("current", problem)
-        valid = verdict.doubt(step, progress, "time", active.program.battery.capacity_ah) is None
+        valid = verdict.doubt(step, progress, "time", active.program.battery, accounting.state) is None
         accounting.keep(progress, capture, valid and progress.phase == len(step.phases) - 1)
     return None

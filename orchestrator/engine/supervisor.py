@@ -35,7 +35,7 @@ class Supervisor:
         self.adopt(program)
 
     def current_doubtful(self) -> bool:
-        """Whether the current was held back, or the meters have not refreshed since a load was switched on."""
+        """Whether it was held back, or the meters have not refreshed since a load came on."""
         reading = self._poll.reading
         if reading.voltage_v == self._unrefreshed_v and abs(reading.current_a) <= self.zero_a:
             return self._poll.outputs.current_a < 0
