@@ -6,12 +6,31 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all lint bench
 
+# The two halves keep one core busy each.
 demo: .venv/.installed
 	@rm -rf demo && mkdir demo
-	@$(BIN)/orchestrator run schedules/quickstart.yaml --simulate --db demo/quickstart.db
+	@$(MAKE) --no-print-directory -j2 demo/report.html demo/aging.html
 	@echo
-	@$(BIN)/orchestrator report last -o demo/report.html --db demo/quickstart.db
-	@echo 'To have `orchestrator` on your path: source $(BIN)/activate'
+	@echo 'Beside that run, a simulated battery was aged until it failed:'
+	@sed '/^To try next/,$$d' demo/aging.txt
+	@echo 'Open these in a browser:'
+	@echo '  demo/report.html   the short run, through the real drivers on imperfect emulators'
+	@echo '  demo/aging.html    the aged battery: its trends, the onset of failure and its end of life'
+	@printf 'rig: emulated.yaml\ndb: live.db\n' >demo/daemon.yaml
+	@echo 'To see the live page, give each of these in a terminal of its own, and open http://127.0.0.1:8420/'
+	@echo '  $(BIN)/orchestrator emulate --speed 60 --write-rig demo/emulated.yaml'
+	@echo '  $(BIN)/orchestrator serve --config demo/daemon.yaml'
+	@echo '  $(BIN)/orchestrator submit schedules/quickstart.yaml --config demo/daemon.yaml'
+	@echo 'To go on, give `source $(BIN)/activate` and follow docs/tutorial.md.'
+
+demo/report.html:
+	@$(BIN)/orchestrator run schedules/quickstart.yaml --simulate --db demo/quickstart.db
+	@$(BIN)/orchestrator report last -o $@ --db demo/quickstart.db >/dev/null
+
+demo/aging.html:
+	@$(BIN)/orchestrator rehearse schedules/aging.yaml --db demo/aging.db --set groups=13 --set sample_every=10min \
+		--set 'clocks=0.5 Hz, 8 Hz, 125 Hz, 1250 Hz' >demo/aging.txt 2>demo/aging.log || { cat demo/aging.log; exit 1; }
+	@$(BIN)/orchestrator report last -o $@ --db demo/aging.db >/dev/null
 
 test: .venv/.test
 	$(BIN)/pytest -q -n 2 $(ARGS)

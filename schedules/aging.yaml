@@ -10,6 +10,7 @@ parameters:
   temperature: 60 degC
   settle: 4 h
   clocks: [0.5 Hz, 2 Hz, 8 Hz, 32 Hz, 125 Hz, 250 Hz, 500 Hz, 1250 Hz]
+  sample_every: 10 s
 
 battery:
   name: Yuasa NPL65-12i
@@ -31,7 +32,7 @@ limits:
   chamber_temperature: 70 degC
   runaway_margin: 6 K
 
-sample_every: 10 s
+sample_every: $sample_every
 
 defaults:
   prbs: {amplitude: 4 A, bits: 6, clocks: $clocks}
