@@ -107,7 +107,9 @@ def rehearse(
     with TemporaryDirectory() as scratch:
         engine = open_database(db or Path(scratch, "rehearsal.db"), create=True)
         with _progress() as watch:
-            view = Job(program, engine, faults=injected, watch=watch).as_rehearsal()
+            view = Job(program, engine, faults=injected, watch=watch).as_rehearsal(
+                keep_samples=db is not None
+            )
         _conclude(engine, view, as_json, kept=db is not None)
 
 

@@ -20,6 +20,7 @@ class RunContext:
     by_hand: bool = False  # started by a person, who needs no `ack` to go on after a clean stop
     twin: Callable[[], dict[str, Any]] | None = None  # a virtual clock's world, stored with the state
     chamber_fault: Callable[[], str] | None = None  # what endangers the chamber that this channel shares
+    sparse: bool = False  # a rehearsal that keeps no samples, so its virtual time leaps further
 
     @property
     def poll_s(self) -> float:

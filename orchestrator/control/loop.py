@@ -25,7 +25,7 @@ from orchestrator.store.tables import starts
 
 log = logging.getLogger(__name__)
 
-LONGEST_LEAP_S = 120.0  # of virtual time
+LONGEST_LEAP_S, SPARSE_LEAP_S = 120.0, 300.0  # of virtual time
 POLL_SHARE = 0.004  # of the capacity: the most that a discharge draws between two polls
 SHORTEST_POLL_S = 0.1  # that it asks for
 
@@ -53,6 +53,7 @@ class ControlLoop:
         self._virtual = math.isinf(context.clock.speed)
         self._identified = False
         self._poll_s = context.poll_s
+        self._longest_leap_s = SPARSE_LEAP_S if context.sparse else LONGEST_LEAP_S
         self._unsure_polls = 0
         self._instruments: dict[str, str] = {}  # as stored by this process
         with context.writer.engine.connect() as connection:
@@ -88,7 +89,7 @@ class ControlLoop:
         machine = self.machine
         if machine.state.status == "paused":
             stop.wait(self._poll_s)  # an operator lives in real time
-        leap_s = min(max(machine.horizon_s(), self._poll_s), self._deadline_s(), LONGEST_LEAP_S)
+        leap_s = min(max(machine.horizon_s(), self._poll_s), self._deadline_s(), self._longest_leap_s)
         return self.context.clock.now() + leap_s
 
     def _deadline_s(self) -> float:

@@ -9,13 +9,24 @@ from orchestrator.errors import Failure
 
 Status = Literal["submitted", "refused", "queued", "running", "paused", "tripped", "finished", "aborted"]
 Change = Literal[
-    "accept", "refuse", "start", "pause", "resume", "trip", "ack", "skip", "amend", "finish", "abort"
+    "accept",
+    "refuse",
+    "start",
+    "pause",
+    "resume",
+    "trip",
+    "ack",
+    "skip",
+    "amend",
+    "finish",
+    "abort",
+    "requeue",
 ]
 
 TRANSITIONS: dict[Status, dict[Change, Status]] = {
     "submitted": {"accept": "queued", "refuse": "refused", "abort": "aborted"},
     "refused": {},
-    "queued": {"start": "running", "amend": "queued", "abort": "aborted"},
+    "queued": {"start": "running", "amend": "queued", "requeue": "queued", "abort": "aborted"},
     "running": {
         "pause": "paused",
         "trip": "tripped",
@@ -32,7 +43,7 @@ TRANSITIONS: dict[Status, dict[Change, Status]] = {
         "abort": "aborted",
     },
     "tripped": {"ack": "running", "skip": "tripped", "amend": "tripped", "abort": "aborted"},
-    "finished": {"amend": "running"},
+    "finished": {"amend": "running", "requeue": "queued"},  # it then waits for its channel again
     "aborted": {},
 }
 

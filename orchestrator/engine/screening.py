@@ -6,6 +6,7 @@ believed. If they do not, it was a wild sample.
 """
 
 import math
+from operator import attrgetter
 from typing import NamedTuple
 
 from orchestrator.model.program import Limits
@@ -26,6 +27,8 @@ LOAD_STEP_S = 3.0  # and for how long afterwards, on a slow meter
 LOST = 0.5  # a voltage that jumps to less than this share of itself has lost its lead
 ERRATIC_SCORE, GOOD_READING_SCORE = 10.0, 0.25  # each held reading scores 1, and each good one takes off this
 
+_HELD = attrgetter("held")
+
 
 class WildSample(NamedTuple):
     sensor: str
@@ -42,12 +45,12 @@ class Track:
         self.witnessed = math.nan  # the same, unless nothing but a switch speaks for it yet
         self.known = False  # the first value, too, needs a witness
         self.fault = ""
-        self._held: list[float] = []
+        self.held: list[float] = []
         self._spread = self._score = self._lost_from = 0.0
 
     @property
     def doubtful(self) -> bool:
-        return bool(self._held)
+        return bool(self.held)
 
     def screen(self, value: float, step: float, explained: bool = False, voltage: bool = False) -> float:
         """The value to use. `step` is how far it may move, and `explained` says that a switch moved it."""
@@ -60,7 +63,7 @@ class Track:
             return self._screen_first(value, step)
         elif not explained and (math.isfinite(value) or math.isfinite(self.value)):
             return self._screen_jump(value, step, voltage)
-        if self._held or self._score or self.fault:
+        if self.held or self._score or self.fault:
             self._recover(value, step)
         self.value = value
         return value
@@ -69,7 +72,7 @@ class Track:
         self.fault, self._score, self._lost_from = "", 0.0, 0.0
 
     def _screen_first(self, value: float, step: float) -> float:
-        held = self._held
+        held = self.held
         if len(held) < WITNESSES and not (held and abs(value - held[-1]) <= step):
             held.append(value)
             return math.nan
@@ -79,7 +82,7 @@ class Track:
         return value
 
     def _screen_jump(self, value: float, step: float, voltage: bool) -> float:
-        before, held = self.value, self._held
+        before, held = self.value, self.held
         held.append(value)
         if voltage and len(held) == 2 and abs(held[0] - before) <= KNEE * abs(before) and self._agree(held):
             self._confirm(step)
@@ -101,11 +104,11 @@ class Track:
         return len({(each > self.value, each < self.value) for each in values}) == 1
 
     def _confirm(self, step: float) -> None:
-        *_, previous, self.value = self._held
+        *_, previous, self.value = self.held
         self.witnessed = self.value
         change = abs(self.value - previous)
         self._spread = change if math.isfinite(change) else step
-        self._held = []
+        self.held = []
 
     def _check_lead(self, before: float, value: float) -> None:
         if value < LOST * before and before > 0:
@@ -116,8 +119,8 @@ class Track:
 
     def _recover(self, value: float, step: float) -> None:
         """A believed value has come, so any that were held back were wild."""
-        self._score = min(max(self._score + len(self._held) - GOOD_READING_SCORE, 0.0), ERRATIC_SCORE)
-        if self._held:
+        self._score = min(max(self._score + len(self.held) - GOOD_READING_SCORE, 0.0), ERRATIC_SCORE)
+        if self.held:
             # A meter may be noisier than `step` allows for. Its misses widen the allowance a little.
             self._spread = max(self._spread, min(2 * self._spread + step / SPREAD_FACTOR, 2 * step))
             self._record_wild(value, step)
@@ -125,10 +128,10 @@ class Track:
             self.fault, self._lost_from = "", 0.0
 
     def _record_wild(self, believed: float, step: float) -> None:
-        wild = [each for each in self._held if not abs(each - believed) <= step]
+        wild = [each for each in self.held if not abs(each - believed) <= step]
         if math.isfinite(believed):
             self._wild += [WildSample(self.name, each, believed) for each in wild]
-        self._held = []
+        self.held = []
 
 
 class Screening:
@@ -187,9 +190,12 @@ class Screening:
             sensor: self._screen_other(sensor, value, dt, step_k, load_changed)
             for sensor, value in reading.sensors.items()
         }
-        self.doubtful = doubtful = any([track._held for track in self._tracks])  # noqa: C419  (faster)
-        if not doubtful and self.known and reading.cut_off == self._cut_off and volts == reading.voltage_v:
-            return reading if not others else reading._replace(sensors=others)
+        self.doubtful = any(map(_HELD, self._tracks))
+        unchanged = (
+            volts == reading.voltage_v and reading.cut_off == self._cut_off and others == reading.sensors
+        )
+        if unchanged and self.known and not self.doubtful:
+            return reading
         return self._replaced(reading, volts, amps, degc, air, dict(others))
 
     def _replaced(

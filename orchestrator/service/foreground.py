@@ -12,12 +12,12 @@ from sqlalchemy import Engine
 from orchestrator.control.clock import RealClock, VirtualClock
 from orchestrator.control.commands import Check, CommandQueue
 from orchestrator.control.context import RunContext
-from orchestrator.control.loop import ControlLoop
+from orchestrator.control.loop import SPARSE_LEAP_S, ControlLoop
 from orchestrator.control.periodic import every
 from orchestrator.control.stop_signals import stop_on_signals
 from orchestrator.control.view import View
 from orchestrator.errors import BadInput, Failure
-from orchestrator.model.program import Program
+from orchestrator.model.program import Program, Step
 from orchestrator.monitoring.mqtt import Broker, Publisher
 from orchestrator.results.health.step_analysis import analyse_pending
 from orchestrator.rig.file import RigFile, parse_rig
@@ -113,10 +113,13 @@ class Job:
             )
             return self._drive(run, context, station, channel, rig.problems)
 
-    def as_rehearsal(self) -> View:
+    def as_rehearsal(self, keep_samples: bool = True) -> View:
+        """If nobody will read the samples, virtual time leaps between events and not between samples."""
         bench = TwinBench.for_program(self.program, self.faults)
         with closing(Writer(self.engine)) as writer:
             context = RunContext(bench, VirtualClock(bench.advance, time.time()), writer, twin=bench.snapshot)
+            if not keep_samples:
+                context = replace(context, sparse=True)
             return self._drive(None, context, "rehearsal", "twin", lambda *_: [])
 
     def _place(self, station: str) -> str:
@@ -135,7 +138,7 @@ class Job:
                 ):  # `emulate` and `--simulate` share a station's name
                     continue
                 if self.fresh:
-                    runs.set_status(connection, run, "aborted")
+                    runs.change_status(connection, run, "abort")
                     runs.add_event(connection, run, "abort", f"{runs.operator()}: aborted to start anew")
                     continue
                 stored, given = campaigns.source_of(connection, run.id), self.program.source
@@ -160,6 +163,8 @@ class Job:
                     connection, self.program, station, channel, runs.operator(), "running"
                 )
                 program = campaigns.program_of(connection, run.id)
+            if context.sparse:
+                program = _with_few_samples(program)
             ends = ENDS if context.rig else (*ENDS, "paused")  # nobody resumes a rehearsal
             loop = ControlLoop(run, program, context)
             commands = CommandQueue(self.engine, station, check)
@@ -191,6 +196,16 @@ class Job:
                 raise Failure("\n".join(filter(None, lines)))
             analyse_pending(self.engine, run.id)
             return view
+
+
+def _with_few_samples(program: Program) -> Program:
+    instructions = (
+        replace(each, sample_every_s=max(each.sample_every_s, SPARSE_LEAP_S))
+        if isinstance(each, Step)
+        else each
+        for each in program.instructions
+    )
+    return replace(program, instructions=tuple(instructions))
 
 
 def _require(rig: Rig, program: Program, channel: str) -> None:

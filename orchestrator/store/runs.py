@@ -143,10 +143,7 @@ def reply(engine: Engine, command: int) -> Command:
 
 def change_status(connection: Connection, run: Run, change: lifecycle.Change) -> None:
     """For a run that no loop is driving. Raises Failure if its status does not allow the change."""
-    set_status(connection, run, lifecycle.after(run.status, change))
-
-
-def set_status(connection: Connection, run: Run, status: str) -> None:
+    status = lifecycle.after(run.status, change)
     if status == "aborted":
         in_hand = steps.update().where(steps.c.run == run.id, steps.c.ended_by.in_(IN_HAND))
         connection.execute(in_hand.values(ended_by="abort"))
@@ -162,9 +159,10 @@ def move(connection: Connection, run: Run, channel: str) -> None:
 
 def requeue(connection: Connection, run: Run, state: dict[str, Any]) -> None:
     """Put a finished run back in its queue, to go on from this state. Its status is then `queued`."""
-    view = run.view and {**run.view, "state": "queued"}
+    status = lifecycle.after(run.status, "requeue")
+    view = run.view and {**run.view, "state": status}
     update = runs.update().where(runs.c.id == run.id, runs.c.status == run.status)
-    if not connection.execute(update.values(status="queued", state=state, view=view, start_at=None)).rowcount:
+    if not connection.execute(update.values(status=status, state=state, view=view, start_at=None)).rowcount:
         raise Failure(f"run {run.id} has changed meanwhile; give the command again")
 
 

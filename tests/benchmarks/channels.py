@@ -1,4 +1,4 @@
-"""The daemon polling 64 channels each second over Modbus TCP, while it builds the full campaign's report."""
+"""The daemon polling 256 channels each second over Modbus TCP, while it builds the full campaign's report."""
 
 import json
 import signal
@@ -21,7 +21,7 @@ from tests.benchmarks.driver import cyclers
 from tests.benchmarks.measuring import Row, full_rehearsal
 from tests.support import campaign, compiled, eventually, rows
 
-CHANNELS, SECONDS = 64, 60
+CHANNELS, SECONDS = 256, 60
 LIVE = "SELECT count(DISTINCT run) FROM steps WHERE run > 1 AND duration_s > 0"
 
 
@@ -56,9 +56,9 @@ def measure(scratch):
     assert len(late_ms) > 0.95 * CHANNELS * (end - start)
     p99, share = np.percentile(late_ms, 99), cpu_s / (end - start)
     worst = f"the worst of {len(late_ms):,} polls, {max(late_ms):.0f} ms"
-    yield Row("64 channels: lateness of 99 % of polls", f"{p99:.1f} ms", worst, "", "50 ms", p99 < 50)
-    yield Row("64 channels: share of a core", f"{share:.0%}", "", "", "30%", share < 0.3)
-    yield Row("64 channels: memory", f"{memory_mb:.0f} MB", "", "", "200 MB", memory_mb < 200)
+    yield Row("256 channels: lateness of 99 % of polls", f"{p99:.1f} ms", worst, "", "50 ms", p99 < 50)
+    yield Row("256 channels: share of a core", f"{share:.0%}", "", "", "100%", share < 1)
+    yield Row("256 channels: memory", f"{memory_mb:.0f} MB", "", "", "400 MB", memory_mb < 400)
 
 
 def spied_daemon(log):

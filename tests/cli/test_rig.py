@@ -1,9 +1,6 @@
 """`safe`, `probe` and `check` as people give them, on emulated rigs."""
 
 import json
-import signal
-import sqlite3
-import subprocess
 import time
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -20,7 +17,7 @@ from orchestrator.twin.emulators.lab import Lab
 from orchestrator.twin.flaws import Flaws
 from tests.rig.batteries import SMALL
 from tests.rig.drives import charge, discharge
-from tests.support import campaign, eventually, started
+from tests.support import campaign
 
 RIGS = shipped("deploy") / "rigs"
 RIG = Path("rig.yaml")
@@ -146,28 +143,3 @@ def test_check_names_the_backstops_and_what_the_rig_is_too_slow_for(tmp_path):
     assert "the rig's `poll_every` is 1 s" in output
     found = json.loads(invoke(["check", str(path), "--rig", str(RIGS / "oracle.yaml"), "--json"]).output)
     assert [each["line"] for each in found["warnings"]] == [20, 20]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("death", [signal.SIGKILL, signal.SIGSTOP])
-def test_the_permit_opens_when_a_real_run_is_killed_or_frozen(lab_of, death):
-    lab, began = lab_of("oracle-permit"), time.monotonic()
-    RIG.write_text(lab.rig_text())
-    Path("c.yaml").write_text(campaign("chamber: 30 degC", "discharge: {current: 2 A, for: 1 h}"))
-
-    def live():
-        lab.follow(lambda: time.monotonic() - began)
-        return lab.live()
-
-    live()
-    with started("run", "c.yaml", "--rig", RIG, "--db", "run.db", stderr=subprocess.DEVNULL) as process:
-        eventually(lambda: live() == {"load", "heater"})
-        process.send_signal(death)
-        time.sleep(10.5)  # the watchdog's time, and a request that was on its way
-        assert (live(), lab.cells["a"].current_a) == (set(), 0)
-        if death == signal.SIGSTOP:
-            process.send_signal(signal.SIGCONT)
-            eventually(lambda: live() == {"load", "heater"})
-            with closing(sqlite3.connect("run.db")) as database:
-                kinds = [kind for (kind,) in database.execute("SELECT kind FROM events")]
-            assert (kinds.count("watchdog_expired"), kinds.count("trip")) == (1, 0)

@@ -18,6 +18,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from tests.control.dead_pc import DEATHS, IN_FLIGHT_S, WATCHDOG_S, seconds_to_zero
 from tests.control.emulated import emulated
 from tests.support import campaign, eventually, started
 
@@ -76,6 +77,16 @@ def crash(folder, kills, seed=0):
     figures["oldest_last_sample_in_periods"] = max(ages_s) / SAMPLE_S
     figures["kills_with_a_sample_overdue"] = sum(age > SAMPLE_S + POLL_S for age in ages_s)
     return figures | _check_steps(db) | _charge(db, folder / "truth.csv")
+
+
+def silences(times, seed=0):
+    """The longest that current flowed on a rig with a permit relay, after each way of dying."""
+    chance, longest_s = random.Random(seed), {}
+    for death in DEATHS * times:
+        with TemporaryDirectory() as folder:
+            seconds = seconds_to_zero(Path(folder), death, chance.uniform(0, 2))
+        longest_s[death] = max(seconds, longest_s.get(death, 0))
+    return longest_s
 
 
 def judge(figures):
@@ -165,10 +176,13 @@ def _step(db):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--silences", type=int, default=3, help="of each kind, with a permit relay")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keep", type=Path, help="an empty folder for the database and the truth")
     options = parser.parse_args()
     with TemporaryDirectory() as scratch:
         found = crash((options.keep or Path(scratch)).resolve(), options.kills, options.seed)
-    print(json.dumps(found, indent=2))
+    longest_s = silences(options.silences, options.seed)
+    print(json.dumps(found | {"seconds_to_zero_current": longest_s}, indent=2))
     judge(found)
+    assert max(longest_s.values(), default=0) <= WATCHDOG_S + IN_FLIGHT_S

@@ -228,3 +228,62 @@ def test_a_loose_cell_tap_is_a_fault_but_an_idle_source_may_read_nothing(sensor,
     sieve = Sieve(sensors={sensor: 2.1})
     sieve.feed("sensors", *[{sensor: 0.0}] * 3)
     assert (sieve.screening.failed() is not None) == fails
+
+
+def test_the_allowance_narrows_again_once_a_value_is_steady():
+    sieve = Sieve()
+    sieve.feed("battery_degc", 27.0, *[25.0] * 60)
+    assert sieve.feed("battery_degc", 28.0) == [25.0]
+
+
+@pytest.mark.parametrize(("misses", "widest_k"), [(1, 4.1), (2, 7.8), (6, 18.5)])
+def test_each_miss_widens_the_allowance_up_to_a_limit(misses, widest_k):
+    def believes(degc):
+        sieve = Sieve()
+        sieve.feed("battery_degc", *[85.0, 25.0] * misses)
+        return sieve.feed("battery_degc", degc) == [degc]
+
+    assert believes(25 + widest_k - 0.1) and not believes(25 + widest_k + 0.1)
+
+
+def test_a_jump_is_confirmed_by_its_last_three_readings_whatever_came_before():
+    assert Sieve().feed("battery_degc", -15.0, 85.0, 85.0, 85.0) == [25.0, 25.0, 25.0, 85.0]
+    assert Sieve().feed("battery_degc", *[85.0, -15.0] * 9, -15.0, -15.0)[-2:] == [25.0, -15.0]
+
+
+def test_a_sensor_that_gave_no_number_is_screened_again_when_it_returns():
+    sieve = Sieve()
+    assert math.isnan(sieve.feed("current_a", *[math.nan] * 3)[-1])
+    assert sieve.feed("current_a", 0.0, 0.0, 0.0, 50.0)[-2:] == [0.0, 0.0]
+
+
+def test_a_small_cells_lead_is_lost_too_and_a_partial_return_does_not_clear_it():
+    sieve = Sieve(voltage_v=0.9)
+    sieve.feed("voltage_v", *[0.0] * 3, *[0.4] * 5)
+    assert sieve.screening.failed() is not None
+    sieve.feed("voltage_v", *(0.4 + each / 100 for each in range(7)))
+    assert sieve.screening.failed() is None
+
+
+def test_a_confirmed_jump_does_not_clear_an_erratic_sensor():
+    sieve = Sieve()
+    sieve.feed("voltage_v", *[0.0, 30.0] * 6, *[20.0] * 3)
+    assert "erratic" in sieve.screening.failed().fault
+
+
+@pytest.mark.parametrize(("amps", "believed"), [(5.55, True), (5.65, False), (-0.05, True), (-0.15, False)])
+def test_how_far_a_switch_explains_a_current(amps, believed):
+    charger = Outputs(Drive(5.0, 5.0, ceiling_v=14.0), 5.0)
+    assert (Sieve().switch(charger).one(current_a=amps).current_a == amps) == believed
+    assert Sieve(LOAD, current_a=-5.0).switch(OFF).one(current_a=0.9).current_a == -5.0
+
+
+def test_a_sensor_that_appears_later_holds_up_a_gate_until_it_has_a_witness():
+    sieve = Sieve()
+    assert not sieve.one(sensors={LID: 25.0}).sensors and not sieve.screening.known
+    assert sieve.one(sensors={LID: 25.0}).sensors == {LID: 25.0} and sieve.screening.known
+
+
+def test_a_partial_reading_screens_the_current_that_it_has():
+    screened = Sieve().screening.screen(Reading(math.nan, 50.0, 25.0), 1.0, OFF, partial=True)
+    assert screened.current_a == 0.0
