@@ -25,12 +25,12 @@ demo: .venv/.installed
 
 demo/report.html:
 	@$(BIN)/orchestrator run schedules/quickstart.yaml --simulate --db demo/quickstart.db
-	@$(BIN)/orchestrator report last -o $@ --db demo/quickstart.db >/dev/null
+	@$(BIN)/orchestrator report last -o $@ --db demo/quickstart.db
 
 demo/aging.html:
 	@$(BIN)/orchestrator rehearse schedules/aging.yaml --db demo/aging.db --set groups=13 --set sample_every=10min \
 		--set 'clocks=0.5 Hz, 8 Hz, 125 Hz, 1250 Hz' >demo/aging.txt 2>demo/aging.log || { cat demo/aging.log; exit 1; }
-	@$(BIN)/orchestrator report last -o $@ --db demo/aging.db >/dev/null
+	@$(BIN)/orchestrator report last -o $@ --db demo/aging.db
 
 test: .venv/.test
 	$(BIN)/pytest -q -n 2 $(ARGS)
