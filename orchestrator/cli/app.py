@@ -13,6 +13,7 @@ from orchestrator.cli import (
     export,
     listing,
     operate,
+    pages,
     report,
     rig,
     run,
@@ -47,7 +48,7 @@ def _options(
 
 for command in (
     *(service.init, rig.check, run.rehearse, run.run, rig.emulate, commission.probe, commission.safe),
-    service.serve,
+    *(service.serve, pages.dashboard),
     *(operate.submit, status.status, operate.pause, operate.resume, operate.skip, operate.abort),
     *(operate.ack, operate.amend, operate.note, operate.release, operate.move, service.test_alert),
     *(listing.runs, listing.batteries, export.export, report.report, report.compare, convert.convert),

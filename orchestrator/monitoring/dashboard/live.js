@@ -7,15 +7,13 @@ const silence = document.getElementById("silence");
 const shown = new Map();
 let heard = performance.now();
 
-async function refresh(path) {
-  const abandon = new AbortController();
-  setTimeout(() => abandon.abort(), PATIENCE_MS);
-  const answer = await fetch(path, { signal: abandon.signal });
+async function refresh(address, parts) {
+  const answer = await fetch(address, { signal: AbortSignal.timeout(PATIENCE_MS) });
   if (!answer.ok) throw new Error(answer.statusText);
   const fresh = new DOMParser().parseFromString(await answer.text(), "text/html");
-  const sections = (page) => page.querySelectorAll("section").length;
-  if (path === "." && sections(fresh) !== sections(document)) location.reload(); // the rig has changed
-  for (const part of fresh.querySelectorAll(path === "." ? "[data-part]:not(.history)" : "[data-part]")) {
+  const count = (page) => page.querySelectorAll("[data-part]").length;
+  if (address === location.href && count(fresh) !== count(document)) location.reload(); // the rig has changed
+  for (const part of fresh.querySelectorAll(parts)) {
     const name = part.dataset.part;
     if (shown.get(name) === part.innerHTML) continue;
     shown.set(name, part.innerHTML);
@@ -23,27 +21,30 @@ async function refresh(path) {
   }
 }
 
-function follow(path, everyMs, tell) {
-  refresh(path)
-    .then(() => tell(true), () => tell(false))
-    .then(() => setTimeout(() => follow(path, everyMs, tell), everyMs));
+async function follow(address, parts, everyMs, report) {
+  for (;;) {
+    report(await refresh(address, parts).then(() => true, () => false));
+    await new Promise((resume) => setTimeout(resume, everyMs));
+  }
 }
 
-function doubt(words) {
+function warn(words) {
   silence.textContent = words;
   silence.hidden = !words;
   document.body.classList.toggle("silent", Boolean(words));
 }
 
-follow(".", 1500, (answered) => {
+follow(location.href, "[data-part]:not(.history)", 1500, (answered) => {
   if (answered) heard = performance.now();
   const seconds = Math.round((performance.now() - heard) / 1000);
   const age = seconds < 120 ? `${seconds} s` : `${Math.floor(seconds / 60)} min`;
-  doubt(answered ? "" : `The daemon is not answering. All of this is at least ${age} old.`);
+  warn(answered ? "" : `${silence.dataset.server} is not answering. All of this is at least ${age} old.`);
 });
-follow("history", 5000, (answered) => document.body.classList.toggle("no-history", !answered));
+if (document.querySelector(".history")) {
+  follow("history", "[data-part]", 5000, (answered) => document.body.classList.toggle("no-history", !answered));
+}
 
-// A sleeping phone stops its timers and its stopwatch, so what it wakes up to is old until shown otherwise.
+// A sleeping phone stops its timers and its stopwatch, so the page counts as old until the next answer.
 document.addEventListener("visibilitychange", () => {
-  if (document.hidden) doubt("This may be out of date. Asking the daemon…");
+  if (document.hidden) warn("This may be out of date. Asking again…");
 });

@@ -1,78 +1,42 @@
-"""The part of the live page that comes from the database: each channel's latest samples and events."""
+"""The parts of the live page that come from the database, apart from the plots themselves."""
 
-import math
-import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 
-import numpy as np
-from sqlalchemy import Connection, Engine, select
+from sqlalchemy import Connection, select
 
-from orchestrator.errors import Failure
-from orchestrator.monitoring.dashboard.page import View
-from orchestrator.results.queries.history import snapshot
-from orchestrator.results.report.markup import Html, join, moment, tag
-from orchestrator.results.report.timeline import SAMPLED, read_gaps, strips, thinned
+from orchestrator.control.view import View
+from orchestrator.monitoring.dashboard.sample_plots import plot_holder
+from orchestrator.results.report.markup import Content, Html, moment, tag
 from orchestrator.store.runs import Run
-from orchestrator.store.tables import events, runs, samples
+from orchestrator.store.tables import events, runs
 
-SAMPLES = 1000
-BUCKETS = 150
 EVENTS = 8
-KEEP_S = 3.0
-WAIT_S = 2.0
-SERIOUS = ("trip", "still_live", "link_lost", "gap")
+SERIOUS = ("trip", "fault", "still_live", "link_lost", "gap", "held", "watchdog_expired")
 
 
-class Recent:
-    """However many visitors there are, one at a time reads the database, and no more than each KEEP_S."""
-
-    def __init__(self, engine: Engine, views: Callable[[], list[View]]) -> None:
-        self._engine, self._views = engine, views
-        self._reading = threading.Lock()
-        self._parts, self._read_at = b"", -math.inf
-
-    def parts(self) -> bytes:
-        if not self._reading.acquire(timeout=WAIT_S):
-            raise Failure("the database is not answering")
-        try:
-            if time.monotonic() - self._read_at > KEEP_S:
-                with snapshot(self._engine) as connection:
-                    found = join(
-                        tag("div", _history(connection, view), data_part=f"history-{number}")
-                        for number, view in enumerate(self._views())
-                    )
-                self._parts, self._read_at = found.encode(errors="replace"), time.monotonic()
-            return self._parts
-        finally:
-            self._reading.release()
+def recent_parts(connection: Connection, views: Sequence[View]) -> Iterator[Html]:
+    for number, view in enumerate(views):
+        run = _shown_run(connection, view)
+        yield tag("div", run and _plots_or_link(view, run), data_part=f"plots-{number}")
+        yield tag("div", latest_events(connection, view["station"], run), data_part=f"events-{number}")
 
 
-def _history(connection: Connection, view: View) -> Iterator[Html]:
-    """Between runs, the channel's last one is still a tap away."""
+def _shown_run(connection: Connection, view: View) -> Run | None:
+    """The channel's run or, between runs, its last one."""
     query = select(runs).filter_by(station=view["station"], channel=view["channel"])
     query = query.where(runs.c.samples > 0) if view["run"] is None else query.filter_by(id=view["run"])
-    run = connection.execute(query.order_by(runs.c.updated.desc()).limit(1)).first()
-    if run and view["run"] is None:
-        link = tag("a", f"report of {run.name}, run {run.id}", href=f"report/{run.id}")
-        yield tag("p", f"The last run here is {run.status}. Read the ", link, ".")
-    elif run:
-        yield _plots(connection, run)
-    yield from _events(connection, view["station"], run)
+    return connection.execute(query.order_by(runs.c.updated.desc()).limit(1)).first()
 
 
-def _plots(connection: Connection, run: Run) -> Html:
-    query = select(*samples.c[SAMPLED]).filter_by(run=run.id).order_by(samples.c.number.desc())
-    rows = np.array([tuple(row) for row in connection.execute(query.limit(SAMPLES))][::-1], dtype=float)
-    if not len(rows):
-        return Html()
-    span = float(rows[0, 0]), float(rows[-1, 0])
-    gaps = read_gaps(connection, run, since_s=span[0])
-    return tag("div.plots", strips(thinned([rows], span, gaps, BUCKETS), span, gaps))
+def _plots_or_link(view: View, run: Run) -> Content:
+    if view["run"] is not None:
+        return plot_holder(run)
+    link = tag("a", f"report of {run.name}, run {run.id}", href=f"report/{run.id}")
+    return tag("p", f"The last run here is {run.status}. Read the ", link, ".")
 
 
-def _events(connection: Connection, station: str, run: Run | None) -> Iterator[Html]:
-    """Of the run, and of the whole station."""
+def latest_events(connection: Connection, station: str, run: Run | None) -> Iterator[Html]:
+    """Those of the run, and those of the station that belong to no run."""
     latest = select(events).order_by(events.c.id.desc()).limit(EVENTS)
     found = list(connection.execute(latest.filter_by(run=None, station=station)))
     if run:

@@ -8,24 +8,25 @@ from orchestrator.model.excitation import Floats
 from orchestrator.results.formatting import cell
 from orchestrator.results.health.discharges import by_rate
 from orchestrator.results.queries.history import StepRecord
-from orchestrator.results.queries.samples import COLUMNS, ELAPSED, before_step, read_blocks
-from orchestrator.results.report.axes import time_unit
+from orchestrator.results.queries.samples import (
+    CURRENT,
+    ELAPSED,
+    STEP,
+    TIME,
+    VOLTAGE,
+    before_step,
+    read_blocks,
+)
 from orchestrator.results.report.evidence import Evidence, spread
 from orchestrator.results.report.markup import Html, tag
 from orchestrator.results.report.plot import VERMILION, Mark, Series, plot, ramp
-from orchestrator.results.report.timeline import read_samples, strips, thin, thinned
+from orchestrator.results.report.timeline import strips, thin, thinned, time_unit
 
 MOST_CURVES = 10
 CURVE_BUCKETS = 120
-TIMELINE_BUCKETS = 1000
-SENSOR_BUCKETS = 400
-# The title of each kind's plot, and the least that its axis covers.
-SENSOR_PLOTS = {
-    "cell_voltage": ("Cell voltages, V", 0.05),
-    "voltage": ("Other voltmeters, V", 0.05),
-    "battery_temperature": ("Other battery thermometers, °C", 2.0),
-    "chamber_temperature": ("Other chamber thermometers, °C", 2.0),
-}
+TIMELINE_BUCKETS = 4000
+SENSOR_BUCKETS = 8000  # shared among the named sensors
+FEWEST_BUCKETS = 200
 
 
 def discharges(found: Evidence) -> Iterator[Html]:
@@ -63,11 +64,11 @@ def discharge_curve(found: Evidence, step: StepRecord) -> Floats:
     before = before_step(found.connection, found.run, step.step)
     last_s, last_ah, kept = before.elapsed_s if before else 0.0, 0.0, np.empty((0, 2))
     middles = np.sort(np.reshape(found.gaps, (-1, 2)).mean(axis=1))
-    for block in read_samples(found.connection, found.run, step.step):
-        times = np.concatenate([[last_s], block[:, 0]])
+    for block in read_blocks(found.connection, found.run, step.step):
+        times = np.concatenate([[last_s], block[:, ELAPSED]])
         gap = np.diff(np.searchsorted(middles, times)) > 0
-        ah = last_ah + np.cumsum(np.nan_to_num(-block[:, 2]).clip(0) * np.diff(times) * ~gap) / 3600
-        points = np.column_stack([ah, block[:, 1]])
+        ah = last_ah + np.cumsum(np.nan_to_num(-block[:, CURRENT]).clip(0) * np.diff(times) * ~gap) / 3600
+        points = np.column_stack([ah, block[:, VOLTAGE]])
         points = np.insert(points, np.flatnonzero(gap), points[gap] * [1, np.nan], axis=0)
         kept = thin(np.vstack([kept, points]), (0.0, step.discharge_ah), CURVE_BUCKETS)
         last_s, last_ah = times[-1], ah[-1]
@@ -75,33 +76,17 @@ def discharge_curve(found: Evidence, step: StepRecord) -> Floats:
 
 
 def timeline(found: Evidence) -> Iterator[Html]:
-    span = 0.0, found.elapsed_s
-    traces = thinned(read_samples(found.connection, found.run), span, found.gaps, TIMELINE_BUCKETS)
+    span, sensors = (0.0, found.elapsed_s), found.sensors
+    blocks = read_blocks(found.connection, found.run, None, [each.name for each in sensors])
+    each_sensor = max(SENSOR_BUCKETS // max(len(sensors), 2), FEWEST_BUCKETS)
+    buckets = [TIMELINE_BUCKETS] * 4 + [each_sensor] * len(sensors)
+    traces = thinned((np.delete(each, [TIME, STEP], axis=1) for each in blocks), span, found.gaps, buckets)
     trips = [Mark("Trip", "x", each.elapsed_s, VERMILION) for each in found.events("trip")]
-    if any(panels := strips(traces, span, found.gaps, trips)):
+    if any(panels := strips(traces, sensors, span, time_unit(found.elapsed_s), found.gaps, trips)):
         yield tag(
             "p",
-            f"All {found.run.samples:,} samples, thinned to the lowest and highest in each thousandth of the "
-            "run, so every peak shows. No line crosses a gap. Positive current charges the battery.",
+            f"The {found.run.samples:,} samples are thinned to the first, lowest, highest and last in each "
+            f"of {TIMELINE_BUCKETS:,} periods, so every peak shows. No line crosses a gap. "
+            "Positive current charges the battery.",
         )
-        yield tag("div.strips", panels, _sensor_strips(found))
-
-
-def _sensor_strips(found: Evidence) -> Iterator[Html]:
-    """One plot for each kind of named sensor, on the timeline's axis."""
-    if not found.sensors:
-        return
-    span = 0.0, found.elapsed_s
-    breaks = np.array([((start + end) / 2, np.nan) for start, end in found.gaps]).reshape(-1, 2)
-    traces = dict.fromkeys(found.sensors, breaks)
-    for block in read_blocks(found.connection, found.run, None, [each.name for each in traces]):
-        for column, (sensor, kept) in enumerate(traces.items(), len(COLUMNS)):
-            traces[sensor] = thin(np.vstack([kept, block[:, [ELAPSED, column]]]), span, SENSOR_BUCKETS)
-    unit_s, unit = time_unit(found.elapsed_s)
-    for kind, (title, least) in SENSOR_PLOTS.items():
-        sensors = [each for each in traces if each.kind == kind]
-        series = [
-            Series(each.name, traces[each][:, 0] / unit_s, traces[each][:, 1], colour)
-            for each, colour in zip(sensors, ramp(len(sensors)), strict=True)
-        ]
-        yield plot(title, f"{unit} since the start", series, least=least, span=(0, found.elapsed_s / unit_s))
+        yield tag("div.strips", panels)

@@ -108,27 +108,28 @@ def _figure(curves: Sequence[tuple[str, SpectrumEntry]]) -> Html:
         left_out += f" {len(curves) - len(sound)} flagged spectra are left out."
     entries, colours = [each for _, each in shown], ramp(len(shown))
     circuit = choose_circuit([each.measured.fits for each in entries]) or ""
-    traces: list[tuple[Floats, Complexes, str, Style]] = []
-    for each, colour in zip(entries, colours, strict=True):
+    names = [name + notes for (name, _), notes in zip(shown, _conditions(entries), strict=True)]
+    traces: list[tuple[str, Floats, Complexes, str, Style]] = []
+    for name, each, colour in zip(names, entries, colours, strict=True):
         kept = spread(range(len(each.hz)), MOST_POINTS)
-        traces.append((each.hz[kept], 1e3 * each.ohm[kept], colour, "specks" if len(kept) > 12 else "dots"))
+        style: Style = "specks" if len(kept) > 12 else "dots"
+        traces.append((name, each.hz[kept], 1e3 * each.ohm[kept], colour, style))
         if circuit in each.measured.fits:
             hz = np.geomspace(each.hz[0], each.hz[-1], FIT_POINTS)
             values = each.measured.fits[circuit].values
-            traces.append((hz, 1e3 * impedance(circuit, values, hz), colour, "line"))
-    modulus = [Series("", hz, abs(z), colour, style) for hz, z, colour, style in traces]
-    phase = [Series("", hz, np.angle(z, deg=True), colour, style) for hz, z, colour, style in traces]
-    nyquist = [Series("", z.real, -z.imag, colour, style) for _, z, colour, style in traces]
-    names = [name + notes for (name, _), notes in zip(shown, _conditions(entries), strict=True)]
+            traces.append((name, hz, 1e3 * impedance(circuit, values, hz), colour, "line"))
+    modulus = [Series(name, hz, abs(z), colour, style) for name, hz, z, colour, style in traces]
+    phase = [Series(name, hz, np.angle(z, deg=True), colour, style) for name, hz, z, colour, style in traces]
+    nyquist = [Series(name, z.real, -z.imag, colour, style) for name, _, z, colour, style in traces]
     return tag(
         "div.spectra",
         tag(
             "div.plots",
-            plot("Bode: |Z|, mΩ", "frequency, Hz", modulus, scale="log-log"),
-            plot("Bode: phase, °", "frequency, Hz", phase, scale="log-x"),
+            plot("Bode: |Z|, mΩ", "frequency, Hz", modulus, scale="log-log", own_legend=False),
+            plot("Bode: phase, °", "frequency, Hz", phase, scale="log-x", own_legend=False),
         ),
-        plot("Nyquist: −Im Z, mΩ", "Re Z, mΩ", nyquist, scale="equal"),
-        legend([Series(name, (), (), colour) for name, colour in zip(names, colours, strict=True)]),
+        plot("Nyquist: −Im Z, mΩ", "Re Z, mΩ", nyquist, scale="equal", own_legend=False),
+        legend(nyquist),
         tag("p.note", _fit_note(entries, circuit), left_out),
         _fits(names, entries, circuit) if len(entries) <= SHORT_TABLE else None,
     )

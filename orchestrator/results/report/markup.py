@@ -1,4 +1,4 @@
-"""HTML in which every string is text, unless it was made here."""
+"""Builds HTML. Every string is escaped, unless it is `Html`."""
 
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
@@ -7,6 +7,7 @@ from importlib.resources import files
 from typing import TypeAlias
 
 MOST_ROWS = 200
+VOID_ELEMENTS = ("input", "meta")
 SHORT_TABLE = 8  # rows; a longer one begins folded
 
 
@@ -27,7 +28,7 @@ def _markup(content: Content) -> str:
     return escape(content, quote=False) if isinstance(content, str) else join(*content or ())
 
 
-def tag(name: str, *content: Content, **attributes: object) -> Html:
+def tag(name: str, /, *content: Content, **attributes: object) -> Html:
     """`tag("p.note.wide", "text", data_part="a")`. An attribute that is None is left out."""
     name, *classes = name.split(".")
     attributes["class"] = " ".join(classes).strip() or None
@@ -36,11 +37,12 @@ def tag(name: str, *content: Content, **attributes: object) -> Html:
         for key, value in attributes.items()
         if value is not None
     )
-    return Html(f"<{name}{written}>{join(*content)}</{name}>")
+    end = "" if name in VOID_ELEMENTS else f"</{name}>"
+    return Html(f"<{name}{written}>{join(*content)}{end}")
 
 
 def document(title: str, style: str, *body: Content, head: Content = None) -> bytes:
-    """`style` is added to the style sheet that both pages share."""
+    """`style` is added to the style sheet that all pages share."""
     start = Html(
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
         '<link rel="icon" href="data:,">'

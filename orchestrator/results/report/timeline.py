@@ -1,60 +1,75 @@
 """Samples against time, thinned in bounded memory so that peaks and gaps survive."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from sqlalchemy import Connection, bindparam, select
 
 from orchestrator.model.excitation import Floats
-from orchestrator.results.queries.history import stream
-from orchestrator.results.queries.samples import samples_query
-from orchestrator.results.report.axes import time_unit
+from orchestrator.model.signals import Sensor
 from orchestrator.results.report.markup import Html
-from orchestrator.results.report.plot import BLUE, GREEN, GREY, ORANGE, Mark, Series, plot
+from orchestrator.results.report.plot import BLUE, GREEN, GREY, ORANGE, Mark, Series, plot, ramp
 from orchestrator.store.runs import Run
 from orchestrator.store.tables import events, samples
 
-SAMPLED = ("elapsed_s", "voltage_v", "current_a", "battery_degc", "chamber_degc")
-ROWS_AT_ONCE = 20_000
 MOST_MARKS = 200
+# The title of each kind's plot, and the least that its axis covers.
+SENSOR_PLOTS = {
+    "cell_voltage": ("Cell voltages, V", 0.05),
+    "voltage": ("Other voltmeters, V", 0.05),
+    "battery_temperature": ("Other battery thermometers, °C", 2.0),
+    "chamber_temperature": ("Other chamber thermometers, °C", 2.0),
+}
+
+_ELAPSED = select(samples.c.elapsed_s).filter_by(run=bindparam("run"), number=bindparam("number"))
 
 Period = tuple[float, float]  # in elapsed seconds
+TimeUnit = tuple[float, str]  # its length in seconds, and its name
 
 
-def read_samples(connection: Connection, run: Run, step: int | None = None) -> Iterator[Floats]:
-    """Blocks of rows of SAMPLED, with NaN for a missing value."""
-    query = samples_query(connection, run, step).with_only_columns(*samples.c[SAMPLED])
-    rows = map(tuple, stream(connection, query))
-    while block := list(islice(rows, ROWS_AT_ONCE)):
-        yield np.array(block, dtype=float)
+def elapsed_at(connection: Connection, run: Run, number: int) -> float:
+    return float(connection.execute(_ELAPSED, {"run": run.id, "number": number}).scalar_one())
 
 
-def read_gaps(connection: Connection, run: Run, since_s: float = 0.0) -> list[Period]:
+def read_gaps(connection: Connection, run: Run, within: Period | None = None) -> list[Period]:
     """From the sample before each gap to the one after it. Its event is dated somewhere between."""
-    sampled = select(samples.c.elapsed_s).filter_by(run=run.id, number=bindparam("number"))
-
-    def elapsed_s(number: int) -> float:
-        return float(connection.execute(sampled, {"number": number}).scalar_one())
-
+    elapsed_s = partial(elapsed_at, connection, run)
+    query = select(events.c.elapsed_s).filter_by(run=run.id, kind="gap").order_by(events.c.id)
+    if within:
+        query = query.where(events.c.elapsed_s.between(*within))
     gaps = []
-    told = select(events.c.elapsed_s).filter_by(run=run.id, kind="gap").where(events.c.elapsed_s >= since_s)
-    for at in connection.scalars(told.order_by(events.c.id)).all():
+    for at in connection.scalars(query).all():
         before = bisect_right(range(1, run.samples + 1), at, key=elapsed_s)
         if 0 < before < run.samples:
             gaps.append((elapsed_s(before), elapsed_s(before + 1)))
     return gaps
 
 
-def thinned(blocks: Iterable[Floats], span: Period, gaps: Sequence[Period], buckets: int) -> list[Floats]:
-    """Rows of time and value for each quantity. A NaN stands in each gap, so that no line crosses it."""
-    kept = [
-        np.array([((start + end) / 2, np.nan) for start, end in gaps]).reshape(-1, 2) for _ in SAMPLED[1:]
-    ]
+def with_breaks(rows: Floats, gaps: Sequence[Period], after_s: float = -np.inf) -> Floats:
+    """Adds a row of NaN in each gap between `after_s` and the last row, so that no line crosses it."""
+    middles = np.reshape(gaps, (-1, 2)).mean(axis=1)
+    middles = middles[(middles > after_s) & (middles <= rows[-1, 0])]
+    breaks = np.column_stack([middles, np.full((len(middles), rows.shape[1] - 1), np.nan)])
+    return np.insert(rows, np.searchsorted(rows[:, 0], middles), breaks, axis=0)
+
+
+def thinned(
+    blocks: Iterable[Floats], span: Period, gaps: Sequence[Period], buckets: Sequence[int]
+) -> list[Floats]:
+    """Rows of time and value for each quantity.
+
+    A block's columns are the time and then the quantities. `buckets` has a count for each quantity.
+    """
+    kept = [[np.empty((0, 2))] for _ in buckets]
+    last_s = -np.inf
     for block in blocks:
-        kept = [thin(np.vstack([each, block[:, [0, n]]]), span, buckets) for n, each in enumerate(kept, 1)]
-    return kept
+        rows, last_s = with_breaks(block, gaps, last_s), block[-1, 0]
+        for column, (parts, count) in enumerate(zip(kept, buckets, strict=True), 1):
+            parts.append(thin(rows[:, [0, column]], span, count))
+    return [thin(np.vstack(parts), span, count) for parts, count in zip(kept, buckets, strict=True)]
 
 
 def thin(points: Floats, span: Period, buckets: int) -> Floats:
@@ -67,27 +82,50 @@ def thin(points: Floats, span: Period, buckets: int) -> Floats:
     first = np.flatnonzero(np.diff(group[by_time], prepend=-1))
     ends = np.concatenate([first, first - 1])
     keep = np.union1d(by_time[ends], by_value[ends])
-    breaks = keep[~np.isfinite(value[keep])]  # the line runs right up to each
+    breaks = keep[~np.isfinite(value[keep])]  # their neighbours are kept, so the line ends at each break
     return np.asarray(points[np.union1d(keep, np.concatenate([breaks - 1, breaks + 1]).clip(0, len(at) - 1))])
 
 
+def time_unit(span_s: float) -> TimeUnit:
+    units = ((86400.0, "days"), (3600.0, "hours"), (60.0, "minutes"))
+    return next((each for each in units if span_s >= 3 * each[0]), (1.0, "seconds"))
+
+
 def strips(
-    traces: Sequence[Floats], span: Period, gaps: Sequence[Period], moments: Sequence[Mark] = ()
+    traces: Sequence[Floats],
+    sensors: Sequence[Sensor],
+    span: Period,
+    unit: TimeUnit,
+    gaps: Sequence[Period],
+    moments: Sequence[Mark] = (),
 ) -> list[Html]:
-    """Voltage, current and temperature on one time axis. `moments` are in seconds."""
-    unit_s, unit = time_unit(span[1] - span[0])
+    """Plots on one time axis. `moments` are in seconds.
+
+    `traces` holds voltage, current, the battery's and the chamber's temperature, and then each sensor.
+    """
+    unit_s, unit_name = unit
     longest = sorted(gaps, key=lambda gap: gap[0] - gap[1])[:MOST_MARKS]
     marks = [Mark("Gap", "x", start / unit_s, GREY, end / unit_s) for start, end in longest]
-    marks += [Mark(each.name, "x", each.at / unit_s, each.colour) for each in moments[-MOST_MARKS:]]
-    volts, amps, battery, chamber = ((each[:, 0] / unit_s, each[:, 1]) for each in traces)
-    heat = [Series("Chamber", *chamber, ORANGE), Series("Battery", *battery, BLUE)]
-    panels = (
-        ("Voltage, V", [Series("", *volts, BLUE)], 0.05),
-        ("Current, A", [Series("", *amps, GREEN)], 0.1),
-        ("Temperature, °C", [each for each in heat if np.isfinite(each.y).any()], 2.0),
-    )
+    marks += [replace(each, at=each.at / unit_s) for each in moments[-MOST_MARKS:]]
+    volts, amps, battery, chamber, *others = ((each / (unit_s, 1)).T for each in traces)
+    heat = [Series("Chamber", chamber[0], chamber[1], ORANGE), Series("Battery", battery[0], battery[1])]
+    named = dict(zip(sensors, others, strict=True))
+    panels = [
+        ("Voltage, V", 0.05, [Series("", volts[0], volts[1], BLUE)]),
+        ("Current, A", 0.1, [Series("", amps[0], amps[1], GREEN)]),
+        ("Temperature, °C", 2.0, [each for each in heat if np.isfinite(each.y).any()]),
+        *((title, least, _of_kind(named, kind)) for kind, (title, least) in SENSOR_PLOTS.items()),
+    ]
     ends = [each / unit_s for each in span]
     return [
-        plot(title, f"{unit} since the start", series, marks, least=least, span=ends)
-        for title, series, least in panels
+        plot(title, f"{unit_name} since the start", series, marks, least=least, span=ends)
+        for title, least, series in panels
+    ]
+
+
+def _of_kind(traces: Mapping[Sensor, Floats], kind: str) -> list[Series]:
+    sensors = [each for each in traces if each.kind == kind]
+    return [
+        Series(each.name, traces[each][0], traces[each][1], colour)
+        for each, colour in zip(sensors, ramp(len(sensors)), strict=True)
     ]

@@ -1,5 +1,7 @@
 """A live page over a real database, whose views the test sets."""
 
+import html
+import re
 import time
 from contextlib import contextmanager
 from http.client import HTTPConnection
@@ -35,10 +37,18 @@ class Station:
         return [self.view | {"updated": time.time() - self.age_s}]
 
     def get(self, path, method="GET", **headers):
-        connection = HTTPConnection("127.0.0.1", self.port, timeout=100)
-        try:
-            connection.request(method, path, headers=headers)
-            answer = connection.getresponse()
-            return answer.status, answer.read().decode()
-        finally:
-            connection.close()
+        return get(self.url, path, method, **headers)
+
+
+def get(url, path, method="GET", **headers):
+    connection = HTTPConnection("127.0.0.1", urlsplit(url).port, timeout=100)
+    try:
+        connection.request(method, path, headers=headers)
+        answer = connection.getresponse()
+        return answer.status, answer.read().decode()
+    finally:
+        connection.close()
+
+
+def words(markup):
+    return html.unescape(re.sub("(<[^>]*>)+", " ", markup.rpartition("</style>")[2]))

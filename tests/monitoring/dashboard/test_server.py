@@ -12,8 +12,10 @@ from sqlalchemy import make_url
 
 from orchestrator.control.view import idle_view
 from orchestrator.errors import Failure
-from orchestrator.monitoring.dashboard.reports import Reports
+from orchestrator.monitoring.dashboard.builds import Builder
 from orchestrator.monitoring.dashboard.server import MOST_CONNECTIONS
+from tests.monitoring.dashboard.station import words
+from tests.results.report.browser import plots_in
 from tests.support import eventually
 
 
@@ -53,7 +55,7 @@ def test_states_health_and_metrics_answer_while_the_database_is_locked(station):
         assert [station.get(path)[0] for path in ("/", "/healthz", "/metrics")] == [200] * 3
         assert not history.done()
         holder.close()
-        assert "Voltage, V" in history.result()[1]
+        assert 'data-run="1"' in history.result()[1]
 
 
 @pytest.mark.parametrize(
@@ -96,6 +98,33 @@ def test_connections_are_limited_and_given_back(station):
     eventually(answers)
 
 
+def test_further_faults_holds_and_named_sensors_are_shown(station):
+    station.view |= {"state": "tripped", "cause": "estop", "faults": {"overtemperature": "it is at 71 °C"}}
+    station.view |= {"held": "run 1 was aborted", "sensors": {"cell1_v": 2.1, "lid_degc": None}}
+    shown = words(station.get("/")[1])
+    assert "Also overtemperature: it is at 71 °C Held: run 1 was aborted" in shown
+    assert "cell1 2.100 V lid no reading" in shown
+
+
+def test_any_period_is_plotted_from_a_bounded_number_of_samples(station):
+    station.run.step("rest", hours=10, points=9001)  # a sample each 4 s, after 3 of the discharge
+    station.run.sensors({("cell1_v", "cell_voltage"): 2.1}, first=4)
+    start_s = station.run.elapsed_s - 36000
+
+    def seconds(period):
+        body = station.get(f"/samples?run=1&{period}")[1]
+        cells = plots_in(body)[-1]["series"][0]
+        assert (cells["name"], cells["y"][-1]) == ("cell1_v", 2.1)
+        return [round(3600 * each - start_s) for each in cells["x"]], words(body)
+
+    assert seconds("")[0] == list(range(32004, 36001, 4))
+    assert seconds(f"from={start_s + 101}&to={start_s + 110}")[0] == [100, 104, 108, 112]
+    assert seconds("from=-9")[0] == [35988, 35992, 35996, 36000]
+    assert seconds("from=1e12&to=5")[0] == [36000]
+    whole, note = seconds("from=0")
+    assert len(whole) < 3002 and whole[-1] == 36000 and "One sample in 4 is drawn" in note
+
+
 def test_an_idle_channel_links_to_its_last_report(station):
     station.view = idle_view("lab", "a", None, False, "the supply does not answer")
     assert "the supply does not answer" in station.get("/")[1]
@@ -122,5 +151,5 @@ def test_the_password_goes_in_the_environment_and_not_on_the_command_line(tmp_pa
     echo.chmod(0o755)
     monkeypatch.setattr(sys, "executable", str(echo))
     url = "postgresql+psycopg://lab:sesame@127.0.0.1/lab"
-    arguments, database = Reports(make_url(url)).of(1).decode().splitlines()
+    arguments, database = Builder(make_url(url), "report", 60).whole("report", "1").decode().splitlines()
     assert "sesame" not in arguments and database == url

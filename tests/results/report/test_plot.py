@@ -1,13 +1,12 @@
-import re
 import tracemalloc
 
 import numpy as np
 import pytest
 
-from orchestrator.results.report.axes import fitted, logarithmic
 from orchestrator.results.report.markup import MOST_ROWS, table, tag
-from orchestrator.results.report.plot import GRID, Series, plot, ramp
+from orchestrator.results.report.plot import Mark, Series, plot, ramp
 from orchestrator.results.report.timeline import thinned
+from tests.results.report.browser import plots_in
 
 
 def test_strings_are_text_in_content_and_attributes():
@@ -21,32 +20,28 @@ def test_a_long_table_keeps_its_ends_and_says_what_it_left_out():
     assert "unused" not in made
 
 
-def test_a_point_lies_where_its_ticks_say():
-    made = plot("y", "x", [Series("", [0.01, 1, 100], [0, 20, 50], style="dots")], scale="log-x")
-    x, y = map(int, re.findall(r"M(\d+) (\d+)", made)[1])
-    assert float(re.search(r'<text x="([\d.]+)%"[^>]*>1<', made)[1]) == pytest.approx(
-        100 * x / GRID, abs=0.03
-    )
-    assert float(re.search(r'<text x="-6" y="([\d.]+)%"[^>]*>20<', made)[1]) == pytest.approx(
-        100 * y / GRID, abs=0.03
-    )
-    assert y > GRID / 2  # 20 of 50 is in the lower half
+@pytest.mark.parametrize(
+    ("values", "log"), [([0.01, 100], True), ([1, 10], True), ([2, 19], False), ([0, 100], False)]
+)
+def test_an_axis_is_logarithmic_only_for_positive_values_that_span_a_decade(values, log):
+    [made] = plots_in(plot("y", "x", [Series("", values, values)], scale="log-log"))
+    assert made["x"]["log"] == made["y"]["log"] == log
 
 
-@pytest.mark.parametrize("axis", [fitted, logarithmic])
-def test_any_values_fit_their_axis_under_a_few_distinct_ticks(axis):
-    random = np.random.default_rng(1)
-    awkward = [[0.0], [12.8], [-3.0, -3.0], [12.8, 12.8 + 1e-12], [1e-14, 1e14], [0.0, 9.91e37]]
-    drawn = [random.choice([0, 1, -50]) + 10.0 ** random.uniform(-7, 7, 3) for _ in range(300)]
-    for values in map(np.array, awkward + drawn):
-        made = axis(values)
-        assert ((made.share(values) >= 0) & (made.share(values) <= 1)).all()
-        assert 2 <= len(set(made.ticks.values())) == len(made.ticks) <= 8
+def test_the_axes_cover_the_marks_the_span_and_the_least_range():
+    [made] = plots_in(plot("y", "x", [Series("", [2, 3], [20, 20.5])], [Mark("", "x", 9)], least=2, span=[0]))
+    assert (made["x"]["covers"], made["y"]["covers"]) == ([0, 9], [19.25, 21.25])
+
+
+def test_seconds_stay_apart_late_in_a_long_run():
+    days = 314 + np.arange(100) / 86400
+    [made] = plots_in(plot("y", "days", [Series("", days, days)]))
+    assert 86400 * np.diff(made["series"][0]["x"]) == pytest.approx(1, abs=0.001)
 
 
 def test_a_missing_value_breaks_the_line_and_nothing_gives_no_plot():
-    made = plot("y", "x", [Series("", range(5), [1, 2, np.nan, 4, np.inf])])
-    assert re.findall("[ML]", re.search(r' d="([^"]*)"', made)[1]) == ["M", "L", "M"]
+    [made] = plots_in(plot("y", "x", [Series("", range(5), [1, 2, np.nan, 4, np.inf])]))
+    assert made["series"][0]["y"] == [1, 2, None, 4, None]
     assert plot("y", "x", [Series("", [1], [np.nan])]) == plot("y", "x", []) == ""
 
 
@@ -64,7 +59,7 @@ def test_thinning_keeps_every_peak_and_gap_in_bounded_memory():
             yield np.column_stack([at, volts, at, np.where(at % 2, np.nan, 20), np.nan * at])
 
     tracemalloc.start()
-    volts, _, flapping, absent = thinned(blocks(), (0, 500_000), [(300_000, 300_020)], 100)
+    volts, _, flapping, absent = thinned(blocks(), (0, 500_000), [(300_000, 300_020)], [100] * 4)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 3e6  # the samples are 20 MB

@@ -16,6 +16,7 @@ from tests.analysis.batteries import AGING
 from tests.campaign.shortened import SHORT
 from tests.results.health.test_step_analysis import prbs
 from tests.results.made_up import MadeUp
+from tests.results.report.browser import plots_in
 from tests.support import ROOT, campaign, cli, rehearsed
 
 
@@ -61,7 +62,7 @@ def test_the_verdict_comes_first_with_the_forecast(run):
     assert "In cycle 7 the battery gave 59.0 Ah at 3.25 A, 91% of the rated capacity" in verdict
     assert "this report is interim" in verdict
     assert "Forecast 90 % band" in words(found["capacity"])
-    assert b"simulated" not in report(run.engine, "last").lower().partition(b"<body>")[2]
+    assert b"simulated" not in re.search(b"(?s)<body>.*</main>", report(run.engine, "last"))[0].lower()
 
 
 def test_the_onset_is_marked_at_its_group(run):
@@ -70,9 +71,8 @@ def test_the_onset_is_marked_at_its_group(run):
     analyse_pending(run.engine, run.id)
     found = sections(run.engine)
     group = int(re.search(r"Failure sets in at group (\d)", found["verdict"])[1])
-    mark = re.search(r'd="M(\d+) 0V', found["trends"])[1]
-    dots = re.search(r'd="([^"]*)"[^>]*class="dots"', found["trends"])[1]
-    assert group in (4, 5) and re.findall(r"M(\d+)", dots)[group - 1] == mark
+    trend = plots_in(found["trends"])[0]
+    assert group in (4, 5) and [each["at"] for each in trend["marks"]] == [trend["series"][0]["x"][group - 1]]
     assert "By group" in found["impedance"] and "Circuit: inner-branch" in found["impedance"]
 
 
@@ -89,7 +89,7 @@ def test_a_gap_is_listed_and_neither_bridged_nor_counted(run, late_s):
     assert evidence.gaps == [(3600, 6300)]
     assert curve[-1].tolist() == [17.5, 11.5] and np.isnan(curve[:, 1]).sum() == 1
     found = sections(run.engine)
-    assert re.search(r'd="([^"]*)"[^>]*class="line"', found["timeline"])[1].count("M") == 2
+    assert plots_in(found["timeline"])[0]["series"][0]["y"].count(None) == 1
     assert "no readings for 1800 s" in found["gaps"] and "gaps: 1, for 30 min" in found["verdict"]
 
 
@@ -193,4 +193,4 @@ def test_each_schedule_reports_what_it_exists_for(name, tmp_path):
     found = sections(engine)
     del found["provenance"]
     assert SHOWN[name] in words("".join(found.values()))
-    assert not re.search(r"(?<![a-zA-Z])(nan|inf|None)\b|[ML]nan", "".join(found.values()))
+    assert not re.search(r"(?<![a-zA-Z])(nan|inf|None|NaN|Infinity)\b", "".join(found.values()))

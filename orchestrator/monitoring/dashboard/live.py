@@ -1,74 +1,75 @@
-"""The live page, from the channels' views alone. Its script fetches it again for the parts that changed."""
+"""The daemon's live page. It is made from the channels' views alone, so it needs no database."""
 
 import time
 from collections.abc import Iterator, Sequence
-from typing import Any
 
+from orchestrator.control.view import View
+from orchestrator.monitoring.dashboard.frame import Page, battery_link, link, pills
 from orchestrator.results.formatting import counted, duration, significant
-from orchestrator.results.report.markup import Html, asset, document, join, tag
+from orchestrator.results.report.markup import Content, Html, join, tag
 
-View = dict[str, Any]
-STATES = ("idle", "running", "waiting", "paused", "tripped", "finished", "aborted")
-GRACE_S = 5.0  # beyond two polls, until a view is stale
+GRACE_S = 5.0  # a view is stale after two polls and this much more
 
 
-def page(views: Sequence[View], stalled: Sequence[str], database_failure: str, poll_s: float) -> bytes:
+def live_page(views: Sequence[View], stalled: Sequence[str], database_failure: str, poll_s: float) -> Page:
     station = views[0]["station"] if views else "orchestrator"
     failure = database_failure and tag("p.alarm", f"Records are not being stored: {database_failure}")
-    return document(
-        f"{station}: live",
-        asset("monitoring/dashboard/live.css"),
-        tag("p.alarm", id="silence", role="alert", hidden=""),
-        tag(
-            "main",
-            tag("header", tag("h1", station), tag("p.note", "Live and read-only. Positive current charges.")),
-            tag("div", failure, data_part="database", role="alert"),
-            (_channel(n, each, each["channel"] in stalled, poll_s) for n, each in enumerate(views)),
-        ),
-        tag("script", src="live.js"),
-        head=tag("noscript", Html('<meta http-equiv="refresh" content="5">')),
-    )
+    content = [
+        tag("p.note", "Live and read-only. Positive current charges."),
+        tag("div", failure, data_part="database", role="alert"),
+        *(_channel(n, each, each["channel"] in stalled, poll_s) for n, each in enumerate(views)),
+    ]
+    return Page(station, content, refreshes=True, has_plots=True)
 
 
 def _channel(number: int, view: View, stalled: bool, poll_s: float) -> Html:
-    age_s = time.time() - view["updated"]
+    age_s = max(time.time() - view["updated"], 0.0)
     stale = stalled or age_s > GRACE_S + 2 * poll_s
-    warning = f"{'Stalled' if stalled else 'Stale'}: the last poll was {duration(max(age_s, 0))} ago."
-    heading = join(
-        tag("h2", f"Channel {view['channel']}"),
-        tag(f"span.pill.{'stale' if stale else view['state']}", "was " * stale + view["state"]),
-        tag("span.pill.simulated", "simulated") if view["simulated"] else None,
-    )
-    now = tag("div.now" + ".stale" * stale, _progress(view), tag("div.tiles", _readings(view)))
+    warning = f"{'Stalled' if stalled else 'Stale'}: the last poll was {duration(age_s)} ago."
+    heading = tag("h2", f"Channel {view['channel']}")
+    badges = pills(view["state"], view["simulated"], bool(view["held"]), stale)
     return tag(
         "section",
-        tag("div.heading", heading, data_part=f"heading-{number}"),
+        tag("div.heading", heading, badges, data_part=f"heading-{number}"),
         tag(
-            "div", tag("p.alarm", warning) if stale else None, _troubles(view), data_part=f"troubles-{number}"
+            "div", tag("p.alarm", warning) if stale else None, troubles(view), data_part=f"troubles-{number}"
         ),
         tag("div.run", _run(view), data_part=f"run-{number}"),
-        tag("div", now, data_part=f"now-{number}"),
-        tag("div.history", data_part=f"history-{number}"),
+        tag("div", present(view, stale), data_part=f"now-{number}"),
+        tag("div.history", data_part=f"plots-{number}"),
+        tag("div.history", data_part=f"events-{number}"),
     )
 
 
-def _troubles(view: View) -> Iterator[Html]:
+def troubles(view: View) -> Iterator[Html]:
     if view["still_live"]:
         yield tag("p.alarm", f"DANGER, this may still be live: {view['still_live']}")
     cause = {"tripped": "Tripped on ", "waiting": "Waiting for "}.get(view["state"], "") + view["cause"]
     if words := ": ".join(filter(None, (view["cause"] and cause, view["detail"]))):
         yield tag("p.alarm" if view["state"] in ("tripped", "idle") else "p.notice", words)
+    for fault, detail in view["faults"].items():
+        yield tag("p.alarm", f"{'Also' if view['cause'] else 'Fault'} {fault}: {detail}")
+    if view["held"]:
+        yield tag("p.alarm", f"Held: {view['held']}")
 
 
-def _run(view: View) -> Html:
+def _run(view: View) -> Content:
     if view["run"] is None:
         return tag("span.note", "No run is on this channel.")
-    name = tag("span", tag("b", view["name"]), f", run {view['run']}")
-    return join(name, tag("a", "Report", href=f"report/{view['run']}"))
+    battery = view["battery"] and join(", battery ", battery_link(view["battery"]))
+    name = tag(
+        "span", tag("b", view["name"]), ", ", link(f"run {view['run']}", "run", id=view["run"]), battery
+    )
+    return name, tag("a.button", "Report", href=f"report/{view['run']}")
+
+
+def present(view: View, stale: bool) -> Html:
+    """The step, the progress and the readings."""
+    return tag("div.now" + ".stale" * stale, _progress(view), tag("div.tiles", _readings(view)))
 
 
 def _progress(view: View) -> Iterator[Html]:
-    if view["run"] is None:
+    if view["progress"] is None:
         return
     if view["step"] is not None:
         within = ", ".join(filter(None, (counted(view["counters"]), view["label"])))
@@ -88,14 +89,18 @@ def _readings(view: View) -> Iterator[Html]:
     if not reading:
         yield tag("p.notice", "The instruments give no reading.")
         return
-    out_a, setpoint = limits.get("discharge_a"), view["setpoint_degc"]
+    discharge_a, setpoint = limits.get("discharge_a"), view["setpoint_degc"]
+    amps = discharge_a and -discharge_a, limits.get("charge_a")
     volts = limits.get("undervoltage_v"), limits.get("overvoltage_v")
     yield _gauge("Voltage", reading["voltage_v"], ".3f", "V", *volts)
-    yield _gauge("Current", reading["current_a"], "+z.3f", "A", out_a and -out_a, limits.get("charge_a"))
+    yield _gauge("Current", reading["current_a"], "+z.3f", "A", *amps)
     chamber = "Chamber" + (f", set {setpoint:g}°" if setpoint is not None else "")
     for name, key in (("Battery", "battery_degc"), (chamber, "chamber_degc")):
         if reading[key] is not None or limits.get(key) is not None:
             yield _gauge(name, reading[key], ".1f", "°C", None, limits.get(key))
+    for sensor, value in view["sensors"].items():
+        label, _, unit = sensor.rpartition("_")
+        yield _gauge(label, value, *((".3f", "V") if unit == "v" else (".1f", "°C")), None, None)
 
 
 def _gauge(
