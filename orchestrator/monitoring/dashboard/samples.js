@@ -79,7 +79,8 @@
     for (const button of chosen.parentElement.children) button.setAttribute("aria-pressed", button === chosen);
     const strips = chosen.closest(".samples").querySelector(".strips");
     strips.timeRange = null;
-    Plots.redraw(strips);
+    Plots.remove(strips); // which also forgets any zoom of the y axes
+    Plots.add(strips);
   });
 
   keepLoaded();

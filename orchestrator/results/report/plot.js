@@ -22,9 +22,9 @@ const Plots = (() => {
     return short.replace(/[&<>%$]/g, (character) => `&#${character.charCodeAt(0)};`);
   }
 
-  function tracesOf(series, plot, width) {
+  function tracesOf(series, plot, { width, xDigits }) {
     const { name, x, y, colour: color, style } = series;
-    const lines = [`${literal(plot.y.label)}: %{y:.5~g}`, `${literal(plot.x.label)}: %{x:.9~g}`];
+    const lines = [`${literal(plot.y.label)}: %{y:.5~g}`, `${literal(plot.x.label)}: %{x:.${xDigits}~g}`];
     if (name) lines.unshift(`<b>${literal(name)}</b>`);
     const trace = { x, y, hovertemplate: `${lines.join("<br>")}<extra></extra>` };
     const dots = (size) => ({ ...trace, mode: "markers", marker: { color, size } });
@@ -67,8 +67,8 @@ const Plots = (() => {
     const hidden = hiddenNames(figure);
     const shown = (each) => !hidden.has(each.name);
     const range = figure.closest(".strips")?.timeRange;
-    const width = figure.closest(".strips, .spectra") ? 1 : 1.5;
-    const traces = plot.series.filter(shown).flatMap((series) => tracesOf(series, plot, width));
+    const look = { width: figure.closest(".strips, .spectra") ? 1 : 1.5, xDigits: figure.closest(".strips") ? 8 : 5 };
+    const traces = plot.series.filter(shown).flatMap((series) => tracesOf(series, plot, look));
     // Two invisible points make the axes cover what plot.py asks for. With a series hidden, y fits the rest.
     const y = plot.series.every(shown) ? plot.y.covers : [null, null];
     traces.push({ x: plot.x.covers, y, mode: "markers", marker: { size: 1, opacity: 0 }, hoverinfo: "skip" });

@@ -93,6 +93,10 @@ def test_a_real_daemon_shows_its_run_and_its_report(tab, tmp_path):
             assert cli("submit", file, "--db", config).returncode == 0
             expect(tab.locator(".tile b").nth(1)).to_have_text(re.compile(r"−(8\.0|7\.9)\d+ A"))
             expect(tab.locator(".events")).to_contain_text("started")
+            tab.click("nav >> text=Stations")
+            expect(tab.locator(".pill")).to_have_text(["serving", "running", "simulated"])
+            tab.click(".listing a")
+            expect(tab.locator(".now")).to_contain_text("Step 1: discharge")
             tab.click("text=Report", timeout=120_000)
             expect(tab.locator("#verdict")).to_contain_text("this report is interim")
             drawn(tab.locator("figure").first)  # so the policies let its scripts run
