@@ -169,12 +169,15 @@ class WiredBench:
     def _read_devices(self) -> tuple[dict[Instrument, DeviceReading], list[str]]:
         """What each device that answers has measured, and why the others have not."""
         fixed, connected = self._wiring.fixed, self._shared.connected
-        readings, errors = {}, []
-        for each in (*fixed, connected) if connected else fixed:
+        devices, driving = (*fixed, connected) if connected else fixed, self._leg and self._leg.instrument
+        answers, errors = {}, []
+        # The driving source is read last, so that another device's retry cannot misdate its current.
+        for each in sorted(devices, key=lambda device: device is driving):
             try:
-                readings[each] = each.read()
+                answers[each] = each.read()
             except DeviceError as error:
                 errors.append(str(error))
+        readings = {each: answers[each] for each in devices if each in answers}
         for each in self._shared.idle() if self._wiring.contacts else ():
             try:
                 readings[each] = self._shared.read_idle(each)

@@ -25,7 +25,7 @@ def cyclers(scratch, count):
     channels = "".join(f"  - {{name: n{n}, devices: [c{n}]}}\n" for n in range(count))
     like, rig = scratch / "like.yaml", scratch / f"cyclers-{count}.yaml"
     like.write_text(f"station: bench\ndevices:\n{devices}channels:\n{channels}")
-    with started("emulate", "--rig", like, "--write-rig", rig, stdout=subprocess.DEVNULL):
+    with started("emulate", "--ideal", "--rig", like, "--write-rig", rig, stdout=subprocess.DEVNULL):
         eventually(rig.exists)
         yield rig
 

@@ -5,8 +5,9 @@ import os
 import subprocess
 import time
 
+from orchestrator.api import open_run
 from tests.benchmarks.measuring import Row, full_rehearsal
-from tests.support import COMMAND, ROOT, cli
+from tests.support import COMMAND, ROOT
 
 
 def rehearse(root):
@@ -14,6 +15,17 @@ def rehearse(root):
     start, command = time.perf_counter(), [*COMMAND, "rehearse", "schedules/aging.yaml", "--json"]
     done = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True)
     return time.perf_counter() - start, json.loads(done.stdout)
+
+
+def _results(summary):
+    return [
+        summary["duration_s"],
+        *(each["capacity_ah"] for each in summary["groups"] if each["capacity_ah"]),
+    ]
+
+
+def _onset(summary):
+    return summary["onset"] and summary["onset"]["group"]
 
 
 def measure(scratch):
@@ -31,11 +43,11 @@ def measure(scratch):
             f"{target}×",
             ratio >= target,
         )
-    kept = json.loads(cli("status", "--json", "--db", db).stdout)["runs"][0]
-    for name in ("elapsed_s", "capacity_ah"):
-        error = quick[name] / kept[name] - 1
-        figures = f"{quick[name]:.6g}", f"with --db, {kept[name]:.6g}", f"{error:+.2%}"
-        yield Row(f"last `{name}` of `rehearse`", *figures, "0.5 %", abs(error) <= 0.005)
+    kept = open_run("last", db).summary()
+    pairs = zip(_results(quick), _results(kept), strict=True)
+    error = max(abs(ours / theirs - 1) for ours, theirs in pairs)
+    same = error <= 0.005 and (quick["trips"], _onset(quick)) == (kept["trips"], _onset(kept))
+    yield Row("duration and capacities of `rehearse`", "", "with --db", f"within {error:.2%}", "0.5 %", same)
     size_mb = sum(file.stat().st_size for file in scratch.glob("aging.db*")) / 1e6
     yield Row("memory of `rehearse --db`", f"{usage.peak_mb:.0f} MB", "", "", "250 MB", usage.peak_mb < 250)
     yield Row("its database", f"{size_mb:.0f} MB", "", "", "250 MB", size_mb < 250)

@@ -113,7 +113,7 @@ def test_only_a_person_may_start_a_stopped_run_after_a_long_time(stand, by_hand,
 
 
 def test_another_battery_waits_for_ack(stand):
-    run = stand("rest: 3 h", DISCHARGE, poll_s=60).poll(70)
+    run = stand(text=campaign("rest: 3 h", DISCHARGE, sample_every="1 min"), poll_s=60).poll(70)
     run.stop()
     run.cell.connect("elsewhere", -65)
     run.lab.advance(1800)

@@ -155,3 +155,10 @@ def test_what_a_cycler_floats_in_behind_a_cut_cable_is_within_the_bound(stand):
     run.poll(21).lab.replug("cycler")
     run.until(lambda: run.events("gap"))
     assert 0.05 < run.cell.charged_ah <= run.steps()[1].unseen_ah * 1.005
+
+
+def test_the_source_that_is_on_is_read_after_the_other_devices(stand):
+    run, order = stand("discharge: {current: 5 A, for: 30 s}").switch_on(), []
+    for each in run.loop.context.bench._wiring.fixed:
+        each.read = lambda read=each.read, name=each.name: order.append(name) or read()
+    assert run.poll() and order == ["cycler", "daq", "chamber", "load"]

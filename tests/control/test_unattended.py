@@ -6,7 +6,7 @@ import json
 import pytest
 
 from orchestrator.rig.protocols import DeviceError
-from tests.support import ROOT
+from tests.support import ROOT, campaign
 
 HOT = "chamber: 30 degC"
 DISCHARGE = "discharge: {current: 65 A, for: 60 s}"
@@ -71,7 +71,8 @@ def test_a_clock_that_is_set_with_no_reboot_is_only_an_event(stand):
 
 
 def test_a_cycler_that_restarts_in_a_long_rest_is_no_other_battery(stand):
-    run = stand("rest: 3 h", poll_s=30).poll(130)
+    run = stand(text=campaign("rest: 3 h", sample_every="1 min"), poll_s=45).poll(90)
+    assert run.state.rested_s > 3600
     run.lab.unplug("cycler")
     run.lab.power_cycle("cycler")
     run.poll().lab.replug("cycler")
