@@ -23,7 +23,7 @@ def init(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path()) -> Non
     """Write the ready campaigns, a rig file and the service files to start from. Replaces nothing."""
     if files_in_the_way := [each for each in (folder, *folder.parents) if each.is_file()]:
         raise BadInput(f"{files_in_the_way[0]}: this is a file; name a folder")
-    copies = {folder / "rig.yaml": shipped("deploy") / "rigs" / "oracle.yaml"}
+    copies = {folder / "rig.yaml": shipped("deploy") / "rigs" / "oracle-permit.yaml"}
     for name in ("schedules", "deploy"):
         files = (each for each in shipped(name).rglob("[!.]*") if each.is_file())
         copies |= {folder / name / each.relative_to(shipped(name)): each for each in files}

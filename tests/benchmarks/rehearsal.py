@@ -25,7 +25,7 @@ def _results(summary):
 
 
 def _onset(summary):
-    return summary["onset"] and summary["onset"]["group"]
+    return summary["onset"] and summary["onset"]["counters"]
 
 
 def measure(scratch):

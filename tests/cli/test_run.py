@@ -14,7 +14,6 @@ from typer.testing import CliRunner
 from orchestrator.cli.app import app
 from orchestrator.errors import BadInput, Failure
 from orchestrator.twin.emulators.lab import Lab
-from orchestrator.twin.faults import KINDS
 from orchestrator.twin.world import World
 from tests.control.emulated import emulated, live
 from tests.support import campaign, cli, compiled, eventually, started
@@ -61,7 +60,16 @@ def under_way(step, seconds):
 
 
 def marked(*quick):
-    tripping = [kind for kind in KINDS if kind != "cycler_reboot"]
+    tripping = [
+        "comms_loss",
+        "estop",
+        "relay_welded",
+        "relay_dead",
+        "thermistor_open",
+        "runaway",
+        "heater_stuck",
+        "cell_short",
+    ]
     return [kind if kind in quick else pytest.param(kind, marks=pytest.mark.slow) for kind in tripping]
 
 

@@ -352,3 +352,8 @@ def test_an_idle_channel_is_watched(limits, reading, cause):
 def test_a_voltage_that_is_held_back_after_a_long_poll_is_not_frozen():
     run = ramp(Driver(DISCHARGE).start(), "voltage_v", 12.5, 12.4, 20)
     assert run.poll(dt=800, voltage_v=11.0).poll(voltage_v=11.0).state.status == "running"
+
+
+def test_a_charger_that_feeds_the_load_is_named_as_welded():
+    run = Driver(DISCHARGE).start().poll(9, current_a=0.0, ammeters={"load": -20.0, "charger": 20.0})
+    assert "charger gives 20.00 A: its relay may be welded" in run.state.detail

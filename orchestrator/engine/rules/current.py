@@ -72,7 +72,7 @@ class CommandedCurrent(Rule):
             self._timers.pop("current", None)
         if held_s(self._timers, "current", poll.dt) < SETTLE_S:
             return None
-        return _wrong_current(poll, drive)
+        return _wrong_current(poll, drive, self._zero_a)
 
     def _on_its_way(self, poll: Poll, error_a: float) -> bool:
         """Whether the current is still approaching its command, as in a soft start."""
@@ -131,12 +131,17 @@ class CommandedCurrent(Rule):
         return self._lost and volts < min(self._peak_v, ceiling_v) * (1 - SAG)
 
 
-def _wrong_current(poll: Poll, drive: Drive | None) -> Violation:
+def _wrong_current(poll: Poll, drive: Drive | None, zero_a: float) -> Violation:
     amps = poll.reading.current_a
     if drive is None:
         return Violation("current", f"{amps:.2f} A flows with every source off: a relay may be welded")
     asked_a = drive.low_a if drive.firmware else poll.outputs.current_a
     detail = f"{amps:.2f} A flows at {poll.reading.voltage_v:.2f} V, but {asked_a:g} A was commanded"
+    # A charger that is welded on to a full battery gives no current until a load draws some.
+    for name, own_a in poll.reading.ammeters.items():
+        if own_a * asked_a < 0 and abs(own_a) > 2 * zero_a:
+            advice = "its relay may be welded. Disconnect it by hand"
+            return Violation("current", f"{detail}, and {name} gives {own_a:.2f} A: {advice}")
     return Violation("current", f"{detail}: check the battery, its leads and the relays")
 
 
