@@ -10,7 +10,7 @@ import numpy as np
 from orchestrator.analysis.circuits import PUBLISHED
 from orchestrator.analysis.fit import Fit, fit
 from orchestrator.analysis.onset import FEWEST_BEFORE_JUMP, RECENT, Onset, onset
-from orchestrator.analysis.quantities import MODEL_FREE, Quantity, describe, model_free, worsens
+from orchestrator.analysis.quantities import MODEL_FREE, TrendQuantity, describe, model_free, worsens
 from orchestrator.analysis.spectrum import Spectrum
 from orchestrator.errors import BadInput
 
@@ -127,7 +127,7 @@ def _changed(checkups: Sequence[Checkup]) -> bool:
     return bool(np.quantile(abs(impedance / usual - 1), 0.9) > VISIBLE_CHANGE)
 
 
-def columns(values: Sequence[Mapping[str, float]]) -> tuple[Quantity, ...]:
+def columns(values: Sequence[Mapping[str, float]]) -> tuple[TrendQuantity, ...]:
     """The quantities that have a value: first the model-free ones, then the circuit's, resistances first."""
     names = {name for each in values for name in each}
     parameters = sorted(names - {*MODEL_FREE, "Rd", "Cb"}, key=lambda name: (name[0] != "R", name))

@@ -13,7 +13,7 @@ REACHES = 1.3  # a spectrum that ends within this factor of a frequency counts a
 
 
 @dataclass(frozen=True)
-class Quantity:
+class TrendQuantity:
     name: str
     caption: str
     unit: str  # SI, with no prefix; empty if it has none
@@ -22,12 +22,12 @@ class Quantity:
 MODEL_FREE = {
     each.name: each
     for each in (
-        Quantity("ohmic_ohm", "ohmic resistance", "Ω"),
-        Quantity("mid_band_ohm", "mid-band resistance", "Ω"),
-        Quantity(POLARIZATION, "polarization resistance", "Ω"),
-        Quantity("low_band_ohm", "impedance at the lowest frequency", "Ω"),
-        Quantity("dc_ohm", "DC resistance", "Ω"),
-        Quantity("mean_voltage_v", "mean voltage", "V"),
+        TrendQuantity("ohmic_ohm", "ohmic resistance", "Ω"),
+        TrendQuantity("mid_band_ohm", "mid-band resistance", "Ω"),
+        TrendQuantity(POLARIZATION, "polarization resistance", "Ω"),
+        TrendQuantity("low_band_ohm", "impedance at the lowest frequency", "Ω"),
+        TrendQuantity("dc_ohm", "DC resistance", "Ω"),
+        TrendQuantity("mean_voltage_v", "mean voltage", "V"),
     )
 }
 _ROLES = {
@@ -50,12 +50,12 @@ _UNITS = {
 }
 
 
-def describe(name: str) -> Quantity:
+def describe(name: str) -> TrendQuantity:
     """A model-free quantity, or a circuit's parameter."""
     if name in MODEL_FREE:
         return MODEL_FREE[name]
     unit = next((unit for pattern, unit in _UNITS.items() if re.fullmatch(pattern, name)), "")
-    return Quantity(name, f"{name}: {_ROLES[name]}" if name in _ROLES else name, unit)
+    return TrendQuantity(name, f"{name}: {_ROLES[name]}" if name in _ROLES else name, unit)
 
 
 def worsens(name: str) -> int:

@@ -302,7 +302,8 @@ def _await_answer(engine: "Engine", run: "Run", command: int) -> bool:
     while (reply := runs.reply(engine, command)).taken is None:
         if not is_attended(engine, run):
             print(
-                f"Run {run.id}: recorded, but not taken yet: nothing drives this run. The next process will."
+                f"Run {run.id}: recorded, but not taken yet, because no process is driving this run. "
+                "Start the daemon, or give the same `orchestrator run` again."
             )
             return False
         if time.monotonic() > deadline:

@@ -119,6 +119,8 @@ def _trouble_lines(view: dict[str, Any]) -> Iterator[str]:
         yield f"also {cause}: {detail}"
     if view["still_live"]:
         yield f"DANGER, this may still be live: {view['still_live']}"
+    if view["state"] == "tripped":
+        yield f"to go on, correct the cause and give `orchestrator ack {view['run']}`"
     if view["unattended"]:
         left = "left everything off" if view["stopped"] else "DID NOT SWITCH OFF: give `orchestrator safe`"
         yield f"no process is driving it; the last was seen {formatting.moment(view['updated'])}, and {left}"
@@ -131,7 +133,7 @@ def _trouble_lines(view: dict[str, Any]) -> Iterator[str]:
 def _progress_lines(view: dict[str, Any]) -> Iterator[str]:
     state = view["state"]
     if view["step"] is not None and state != "aborted":
-        yield f"{formatting.place(view)}, for {duration(view['step_s'])}"
+        yield f"{formatting.place(view)}, {duration(view['step_s'])} so far"
     age = f" {duration(view['age_s'])} ago" if view["stale"] else ""
     old = f"last read{age}: " if view["stale"] or state in ("finished", "aborted") else ""
     yield from (old + each for each in (formatting.reading(view), formatting.sensors(view)) if each)

@@ -86,8 +86,8 @@ def acknowledge(machine: Machine) -> str:
     if state.pause_after_ack:
         state.change("pause")
         state.pause_after_ack = False
-        return f"the trip ({causes[0]}) is cleared; the run is paused until `resume`"
-    return f"the trip ({causes[0]}) is cleared and the run goes on"
+        return f"the trip ({', '.join(causes)}) is cleared; the run is paused until `resume`"
+    return f"the trip ({', '.join(causes)}) is cleared and the run goes on"
 
 
 def _require_cause_gone(machine: Machine) -> None:
@@ -161,7 +161,7 @@ def record_gap(
         state.rested_s = 0.0
     if found.firmware_phase not in ("", "done"):
         return  # the cycler has had the battery all along, and a trip would end its program
-    if not found.firmware_phase:
+    if not found.firmware_phase and state.cause != "sensor":  # a failed meter's last voltage means nothing
         machine.supervisor.expect_same_battery(
             RESTED_CHANGE if state.rested_s >= RESTED_S else WORKING_CHANGE
         )

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, select
 
 from orchestrator.errors import BadInput
 from orchestrator.results.queries.run_data import RunData
-from orchestrator.results.tabular import Shown, Step, Tabulated, Time, tabulate
+from orchestrator.results.tabular import Shown, Step, TabulatedResult, Time, tabulate
 from orchestrator.store.runs import Run
 from orchestrator.store.tables import noted_values, runs
 
@@ -62,7 +62,7 @@ class BatteryHistory:
     capacity: list[BatteryCheck]
     noted_values: list[NotedValue]
 
-    def table(self, name: str) -> Tabulated:
+    def table(self, name: str) -> TabulatedResult:
         if name not in HISTORY_TABLES:
             raise BadInput(f"a battery has no table {name!r}; choose from {', '.join(HISTORY_TABLES)}")
         return tabulate(HISTORY_TABLES[name], getattr(self, name))

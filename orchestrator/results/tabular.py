@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from types import NoneType, UnionType
 from typing import Annotated, Any, NamedTuple, get_args, get_origin, get_type_hints
 
-from orchestrator.analysis.quantities import Quantity, describe
+from orchestrator.analysis.quantities import TrendQuantity, describe
 from orchestrator.results.formatting import cell
 
 PREFIXES = {"Ω": ("mΩ", 1e3), "H": ("nH", 1e9), "Ω/√s": ("mΩ/√s", 1e3)}
@@ -40,7 +40,7 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tabulated:
+class TabulatedResult:
     columns: list[Column]
     rows: Iterable[tuple[Any, ...]]
 
@@ -54,7 +54,7 @@ class Tabulated:
         return header, [list(_written(self.columns, row)) for row in self.rows]
 
 
-def shown_quantity(quantity: Quantity) -> Shown:
+def shown_quantity(quantity: TrendQuantity) -> Shown:
     unit, scale = PREFIXES.get(quantity.unit, (quantity.unit, 1.0))
     caption = quantity.caption[0].upper() + quantity.caption[1:]
     return Shown(f"{caption}, {unit}" if unit else caption, scale, 3 if unit == "V" else None)
@@ -66,16 +66,16 @@ def written(value: float | None, shown: Shown) -> str:
     return f"{value * shown.scale:z.{shown.decimals}f}"
 
 
-def tabulate(row_type: type, rows: Iterable[Any]) -> Tabulated:
+def tabulate(row_type: type, rows: Iterable[Any]) -> TabulatedResult:
     """The rows stream, unless they have a field of `Quantities`."""
     hints = get_type_hints(row_type, include_extras=True)
     opened = next((name for name, hint in hints.items() if hint == Quantities), None)
     fixed = [_column(name, hint) for name, hint in hints.items() if name != opened]
     if opened is None:
-        return Tabulated(fixed, (tuple(getattr(row, each.name) for each in fixed) for row in rows))
+        return TabulatedResult(fixed, (tuple(getattr(row, each.name) for each in fixed) for row in rows))
     rows = list(rows)
     names = list({name: None for row in rows for name in getattr(row, opened)})
-    return Tabulated(
+    return TabulatedResult(
         fixed + [Column(name, float, shown_quantity(describe(name))) for name in names],
         [
             (*(getattr(row, each.name) for each in fixed), *map(getattr(row, opened).get, names))

@@ -357,3 +357,10 @@ def test_a_voltage_that_is_held_back_after_a_long_poll_is_not_frozen():
 def test_a_charger_that_feeds_the_load_is_named_as_welded():
     run = Driver(DISCHARGE).start().poll(9, current_a=0.0, ammeters={"load": -20.0, "charger": 20.0})
     assert "charger gives 20.00 A: its relay may be welded" in run.state.detail
+
+
+def test_a_repaired_sense_lead_is_not_another_battery():
+    run = Driver(DISCHARGE).start().poll(9).jump(voltage_v=0.0)
+    run.restart()
+    operate.record_gap(run.machine, 600, "stopped", Reading(12.5, 0.0), 3600)
+    assert (run.poll(5).state.cause, run.state.faults) == ("sensor", {})

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from orchestrator.importers.unicycler import protocol
-from orchestrator.importers.unicycler.protocol import ConstantCurrent, ConstantVoltage, Loop, Tag
+from orchestrator.importers.unicycler.protocol import ConstantCurrent, ConstantVoltage, LoopStep, Tag
 from orchestrator.importers.unicycler.writing import (
     CampaignLine,
     current,
@@ -27,7 +27,7 @@ class _Unconvertible(Exception):
 
 
 @dataclass(frozen=True)
-class _Block:
+class _LoopBody:
     """A step or a whole loop, which covers the entries from `first` to `last` of the method."""
 
     first: int
@@ -49,16 +49,16 @@ class Method:
     _last_v: float | None = None  # where the latest step that had a voltage left the battery
 
     def steps(self) -> list[CampaignLine]:
-        blocks: list[_Block] = []
+        blocks: list[_LoopBody] = []
         for at, entry in enumerate(self.entries):
             try:
-                if isinstance(entry, Loop):
+                if isinstance(entry, LoopStep):
                     blocks = self._looped(blocks, at, entry)
                 elif not isinstance(entry, Tag):
-                    blocks.append(_Block(at, at, [self._step(at, entry)]))
+                    blocks.append(_LoopBody(at, at, [self._step(at, entry)]))
             except _Unconvertible as cause:
                 self.mistakes.append((("method", at), f"step {at + 1}, `{entry.step}`: {cause}"))
-                blocks.append(_Block(at, at, []))
+                blocks.append(_LoopBody(at, at, []))
         return [line for block in blocks for line in block.lines]
 
     def currents_a(self) -> list[float]:
@@ -150,7 +150,7 @@ class Method:
             "periods": PERIODS * entry.measures_per_point,
         }
 
-    def _looped(self, blocks: list[_Block], at: int, loop: Loop) -> list[_Block]:
+    def _looped(self, blocks: list[_LoopBody], at: int, loop: LoopStep) -> list[_LoopBody]:
         """`blocks`, with those that the loop covers made into one."""
         first = self._loop_start(at, loop)
         if any(block.first < first <= block.last for block in blocks):
@@ -163,9 +163,9 @@ class Method:
             head.insert(1, "    as: cycle")  # the innermost loop counts the cycles
         lines = [CampaignLine(text, ("method", at)) for text in head]
         lines += indented((line for block in inside for line in block.lines), 6)
-        return [*blocks[: len(blocks) - len(inside)], _Block(first, at, lines)]
+        return [*blocks[: len(blocks) - len(inside)], _LoopBody(first, at, lines)]
 
-    def _loop_start(self, at: int, loop: Loop) -> int:
+    def _loop_start(self, at: int, loop: LoopStep) -> int:
         """The first entry that the loop repeats. A number counts from 1, tags and loops included."""
         tags = [
             k for k, each in enumerate(self.entries) if isinstance(each, Tag) and each.tag == loop.loop_to

@@ -98,13 +98,13 @@ class Tag(_Entry):
     tag: str = Field(min_length=1)
 
 
-class Loop(_Entry):
+class LoopStep(_Entry):
     step: Literal["loop"]
     loop_to: int | str = 1
     cycle_count: int = Field(gt=0)  # the total number of passes
 
 
-Entry = OpenCircuit | ConstantCurrent | ConstantVoltage | ImpedanceSweep | VoltageScan | Tag | Loop
+Entry = OpenCircuit | ConstantCurrent | ConstantVoltage | ImpedanceSweep | VoltageScan | Tag | LoopStep
 
 
 class _Software(Strict):

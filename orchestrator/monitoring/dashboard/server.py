@@ -19,7 +19,7 @@ from sqlalchemy import Engine
 
 from orchestrator.control.view import View
 from orchestrator.errors import BadInput, Failure
-from orchestrator.monitoring.dashboard.site import TEXT, Answer, DaemonStatus, Site
+from orchestrator.monitoring.dashboard.site import TEXT, DaemonStatus, PageReply, Site
 
 log = logging.getLogger(__name__)
 
@@ -124,7 +124,7 @@ class Handler(BaseHTTPRequestHandler):
         if self.command == "GET":
             self.wfile.writelines(body)
 
-    def _answer(self) -> Answer:
+    def _answer(self) -> PageReply:
         # A web site can point a name of its own at 127.0.0.1, and so read this page through a browser here.
         name = re.sub(r":[0-9]*$", "", self.headers.get("Host", "localhost").strip()).strip("[]").lower()
         if self._private and name not in ("localhost", self._host) and not _is_loopback(name):
@@ -139,8 +139,8 @@ class Handler(BaseHTTPRequestHandler):
         """A line for each request would bury the daemon's own log."""
 
 
-def _refusal(status: int, why: str) -> Answer:
-    return Answer(f"{why}\n".encode(errors="replace"), TEXT, status)
+def _refusal(status: int, why: str) -> PageReply:
+    return PageReply(f"{why}\n".encode(errors="replace"), TEXT, status)
 
 
 def _chunks(first: bytes, rest: Iterable[bytes]) -> Iterator[bytes]:

@@ -41,7 +41,7 @@ Query = Mapping[str, Sequence[str]]
 
 
 @dataclass(frozen=True)
-class Answer:
+class PageReply:
     body: bytes
     kind: str = HTML
     status: int = 200
@@ -64,13 +64,13 @@ class Site:
         self._reports = Builder(engine.url, "report", LONGEST_REPORT_S)
         self._downloads = Builder(engine.url, "download", LONGEST_DOWNLOAD_S)
         self._reading = threading.Lock()
-        self._kept: dict[str, tuple[float, Answer]] = {}  # until when, and the answer
+        self._kept: dict[str, tuple[float, PageReply]] = {}  # until when, and the answer
 
     def close(self) -> None:
         self._reports.close()
         self._downloads.close()
 
-    def answer(self, path: str, query: Query) -> Answer:
+    def answer(self, path: str, query: Query) -> PageReply:
         """Raises BadInput if there is no such page, and Failure if it cannot be made just now."""
         found = self._daemon and self._from_daemon(self._daemon, path)
         found = found or _script(path) or self._from_process(path, query) or self._from_database(path, query)
@@ -78,16 +78,16 @@ class Site:
             raise BadInput("there is no such page; start at /")
         return found
 
-    def _from_daemon(self, daemon: DaemonStatus, path: str) -> Answer | None:
+    def _from_daemon(self, daemon: DaemonStatus, path: str) -> PageReply | None:
         stalled, failure = daemon.stalled(), daemon.database_failure()
         match path:
             case "/":
-                return Answer(framed(live_page(daemon.views(), stalled, failure, daemon.poll_s), True))
+                return PageReply(framed(live_page(daemon.views(), stalled, failure, daemon.poll_s), True))
             case "/history":
                 return self._read(lambda connection: recent_parts(connection, daemon.views()), "history")
             case "/metrics":
                 body = metrics(daemon.views(), stalled, failure, daemon.alert_failure())
-                return Answer(body, "text/plain; version=0.0.4; charset=utf-8")
+                return PageReply(body, "text/plain; version=0.0.4; charset=utf-8")
             case "/healthz":
                 troubles = {
                     "stalled": stalled,
@@ -96,10 +96,10 @@ class Site:
                 }
                 healthy = not any(troubles.values())
                 body = json.dumps({"healthy": healthy, **troubles}).encode()
-                return Answer(body, "application/json; charset=utf-8", 200 if healthy else 503)
+                return PageReply(body, "application/json; charset=utf-8", 200 if healthy else 503)
         return None
 
-    def _from_process(self, path: str, query: Query) -> Answer | None:
+    def _from_process(self, path: str, query: Query) -> PageReply | None:
         if wanted := re.fullmatch(r"/report/([0-9]{1,9})", path):
             return self._report("report", wanted[1])
         if path == "/compare":
@@ -110,12 +110,12 @@ class Site:
             return self._download(query)
         return None
 
-    def _report(self, *arguments: str) -> Answer:
+    def _report(self, *arguments: str) -> PageReply:
         # The policy inside the report applies too, and allows only its own two scripts.
         policy = f"{REPORT_POLICY}; script-src 'unsafe-inline'"
-        return Answer(self._reports.whole(*arguments), headers={"Content-Security-Policy": policy})
+        return PageReply(self._reports.whole(*arguments), headers={"Content-Security-Policy": policy})
 
-    def _download(self, query: Query) -> Answer:
+    def _download(self, query: Query) -> PageReply:
         run, table, form = (
             _digits(_text(query, "run")),
             _text(query, "table"),
@@ -127,9 +127,9 @@ class Site:
         name = f"run-{run}-{table}.{archive.FORMATS[form][1]}"
         headers = {"Content-Disposition": f'attachment; filename="{name}"'}
         # Reading the first chunk here lets a refusal become an error page.
-        return Answer(next(output, b""), "application/octet-stream", headers=headers, rest=output)
+        return PageReply(next(output, b""), "application/octet-stream", headers=headers, rest=output)
 
-    def _from_database(self, path: str, query: Query) -> Answer | None:
+    def _from_database(self, path: str, query: Query) -> PageReply | None:
         filters = {key: value for key in archive.RUN_FILTERS if (value := _text(query, key))}
         match path:
             case "/" | "/stations":
@@ -152,7 +152,7 @@ class Site:
                 )
         return None
 
-    def _read(self, make: Callable[[Connection], Page | Content], keep_as: str = "") -> Answer:
+    def _read(self, make: Callable[[Connection], Page | Content], keep_as: str = "") -> PageReply:
         """One visitor at a time reads the database. What all of them poll for is kept for KEEP_S."""
         if not self._reading.acquire(timeout=WAIT_S):
             raise Failure("the database is not answering")
@@ -162,7 +162,7 @@ class Site:
             with snapshot(self._engine) as connection:
                 made = make(connection)
                 is_daemon = self._daemon is not None
-                answer = Answer(
+                answer = PageReply(
                     framed(made, is_daemon) if isinstance(made, Page) else join(made).encode(errors="replace")
                 )
             if keep_as:
@@ -172,10 +172,12 @@ class Site:
             self._reading.release()
 
 
-def _script(path: str) -> Answer | None:
+def _script(path: str) -> PageReply | None:
     if path == "/plotly.js":
-        return Answer(plotly_js().encode(), SCRIPT, headers={"Cache-Control": "max-age=31536000, immutable"})
-    return Answer(asset(SCRIPTS[path]).encode(), SCRIPT) if path in SCRIPTS else None
+        return PageReply(
+            plotly_js().encode(), SCRIPT, headers={"Cache-Control": "max-age=31536000, immutable"}
+        )
+    return PageReply(asset(SCRIPTS[path]).encode(), SCRIPT) if path in SCRIPTS else None
 
 
 def _text(query: Query, name: str) -> str:

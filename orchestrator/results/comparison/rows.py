@@ -5,7 +5,7 @@ from typing import Annotated
 
 from orchestrator.errors import BadInput
 from orchestrator.results.batteries import RunId, Simulated
-from orchestrator.results.tabular import Shown, Tabulated, tabulate
+from orchestrator.results.tabular import Shown, TabulatedResult, tabulate
 
 ConditionNumber = Annotated[int, Shown("Condition")]
 Temperature = Annotated[float | None, Shown("Aged at, °C", 1, 1)]
@@ -125,7 +125,7 @@ class ComparisonTables:
     def simulated(self) -> bool:
         return any(each.simulated for each in self.runs)
 
-    def table(self, name: str) -> Tabulated:
+    def table(self, name: str) -> TabulatedResult:
         if name not in COMPARISON_TABLES:
             raise BadInput(f"a comparison has no table {name!r}; choose from {', '.join(COMPARISON_TABLES)}")
         return tabulate(COMPARISON_TABLES[name], getattr(self, name))

@@ -6,7 +6,7 @@ from typing import Any
 
 from orchestrator.results.derived import duty, life, open_circuit, pulse_power, sweeps
 from orchestrator.results.health.assessment import AssessedRun, Health
-from orchestrator.results.tabular import Tabulated, tabulate
+from orchestrator.results.tabular import TabulatedResult, tabulate
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class ProcedureResult:
         return list(self.procedure.findings(self.rows))
 
     @property
-    def table(self) -> Tabulated:
+    def table(self) -> TabulatedResult:
         return tabulate(self.procedure.row_type, self.rows)
 
 

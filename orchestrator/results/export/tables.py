@@ -21,7 +21,7 @@ from orchestrator.results.export.table import Columns, ExportTable, Rows, RowTab
 from orchestrator.results.formatting import strict
 from orchestrator.results.health.assessment import AssessedRun, Group
 from orchestrator.results.queries.history import StepRecord, stream
-from orchestrator.results.tabular import Tabulated, tabulate
+from orchestrator.results.tabular import TabulatedResult, tabulate
 from orchestrator.store import tables as stored
 from orchestrator.store.captures import read_captures
 from orchestrator.store.runs import Run
@@ -232,7 +232,7 @@ def _by_label(groups: Sequence[Group], *names: str) -> dict[str, Getter]:
     return {f"{label}.{name}": getter(label, name) for label in labels for name in names}
 
 
-def as_exported(tabulated: Tabulated) -> RowTable:
+def as_exported(tabulated: TabulatedResult) -> RowTable:
     return RowTable({each.name: each.kind for each in tabulated.columns}, tabulated.rows)
 
 

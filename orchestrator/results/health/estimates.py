@@ -16,7 +16,7 @@ from orchestrator.store.tables import runs
 
 
 @dataclass(frozen=True)
-class Calibration:
+class EstimatorCalibration:
     """The errors are of batteries left out, or of one battery's groups. If absent, `verdict` says why."""
 
     verdict: str
@@ -32,7 +32,7 @@ class Calibration:
     latest_verdict: str = ""  # that estimate in a sentence
 
 
-def calibration(engine: Engine, run_ids: Sequence[int]) -> Calibration:
+def calibration(engine: Engine, run_ids: Sequence[int]) -> EstimatorCalibration:
     """On repeatable spectra in one mode, from groups with a valid capacity check."""
     with snapshot(engine) as connection:
         by_run = [_observed(connection, each) for each in dict.fromkeys(run_ids)]
@@ -45,7 +45,7 @@ def calibration(engine: Engine, run_ids: Sequence[int]) -> Calibration:
     try:
         estimator = calibrate(examples)
     except BadInput as error:
-        return Calibration(f"Not calibrated: {error}.", simulated)
+        return EstimatorCalibration(f"Not calibrated: {error}.", simulated)
     try:
         step, latest = (own[-1][0], estimator.estimate(own[-1][1])) if own else (None, None)
     except BadInput:  # it was taken at other frequencies
@@ -62,7 +62,7 @@ def calibration(engine: Engine, run_ids: Sequence[int]) -> Calibration:
                 " Its run gave no example, so those errors apply only if it is the same battery."
             )
     errors = estimator.soc_error, estimator.soh_error
-    return Calibration(
+    return EstimatorCalibration(
         verdict,
         simulated,
         mode,

@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 
 from orchestrator.analysis.aging import Checkup, columns, follow, no_onset
 from orchestrator.analysis.dc_resistance import USUAL_AFTER_S
-from orchestrator.analysis.quantities import MODEL_FREE, Quantity
+from orchestrator.analysis.quantities import MODEL_FREE, TrendQuantity
 from orchestrator.analysis.spectrum import Spectrum
 from orchestrator.results.formatting import group_name
 from orchestrator.results.queries.groups import GroupPass
@@ -57,7 +57,7 @@ class Trend:
     mode: str
     points: tuple[TrendPoint, ...]
     circuit: str | None
-    columns: tuple[Quantity, ...]  # what the points have values for, in the order to show them
+    columns: tuple[TrendQuantity, ...]  # what the points have values for, in the order to show them
     onset: TrendOnset | None
     verdict: str  # the onset in a sentence or, without one, what was watched
 

@@ -9,7 +9,7 @@ import numpy as np
 from orchestrator.results.report.markup import Html, fold, table
 from orchestrator.results.report.plot import BLUE, Series, ramp
 from orchestrator.results.report.timeline import thin
-from orchestrator.results.tabular import Tabulated
+from orchestrator.results.tabular import TabulatedResult
 
 T = TypeVar("T")
 Key = TypeVar("Key", bound=Hashable)
@@ -42,7 +42,7 @@ def named_curves(curves: Mapping[str, Any]) -> list[Series]:
     return [series for (name, pairs), colour in coloured for series in curve(name, pairs, colour)]
 
 
-def figures(summary: str, tabulated: Tabulated) -> Html:
+def figures(summary: str, tabulated: TabulatedResult) -> Html:
     """A table under a fold, which is open if the table is short."""
     header, rows = tabulated.cells()
     return fold(summary, table(header, rows), opened=len(rows) <= OPEN_ROWS) if rows else Html()

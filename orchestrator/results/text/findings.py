@@ -19,7 +19,7 @@ from orchestrator.results.formatting import (
     strict_json,
 )
 from orchestrator.results.health.assessment import AssessedRun, Health
-from orchestrator.results.health.estimates import Calibration, calibration
+from orchestrator.results.health.estimates import EstimatorCalibration, calibration
 from orchestrator.results.health.trends import Trend
 from orchestrator.results.queries.history import snapshot
 from orchestrator.results.tabular import tabulate, written
@@ -81,7 +81,7 @@ def _procedures(procedures: Mapping[str, ProcedureResult]) -> Iterator[Part]:
             yield from grids(header, rows, keep=2)
 
 
-def _estimator(found: Health, estimator: Calibration) -> Iterator[str]:
+def _estimator(found: Health, estimator: EstimatorCalibration) -> Iterator[str]:
     mixed = estimator.simulated and not found.simulated
     yield f"Estimator of SoC and SoH{simulated(mixed)}. {estimator.verdict}"
     if estimator.latest_verdict:

@@ -147,7 +147,7 @@ def print_summary(summary: dict[str, Any], console: Console | None = None) -> No
         "bold",
     )
     say(
-        f"{duration(summary['duration_s'])}, {summary['steps']} steps; "
+        f"{duration(summary['duration_s'])}, {summary['steps']} step{'s' * (summary['steps'] != 1)}; "
         f"{summary['charge_ah']:,.1f} Ah in and {summary['discharge_ah']:,.1f} Ah out "
         f"({summary['charge_wh']:,.0f} and {summary['discharge_wh']:,.0f} Wh); "
         f"trips: {len(summary['trips'])}, gaps: {len(summary['gaps'])}"

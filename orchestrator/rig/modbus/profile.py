@@ -157,7 +157,7 @@ class ChamberMap(Switched):
     range: TemperatureSpan | None = None
 
 
-class Heartbeat(Strict):
+class HeartbeatMap(Strict):
     """Written at every poll: `value`, or else a counter. Unlike a watchdog, it is not armed or read back."""
 
     to: str
@@ -202,7 +202,7 @@ class RegisterMap(Strict):
     supplies: dict[str, SupplyMap] = Field(default_factory=dict)
     firmware: FirmwareMap | None = None
     chamber: ChamberMap | None = None
-    heartbeat: Heartbeat | None = None
+    heartbeat: HeartbeatMap | None = None
     watchdog: WatchdogMap | None = None
     identity: dict[str, Annotated[list[int], BeforeValidator(_listed)]] = Field(default_factory=dict)
     setup: dict[str, float] = Field(default_factory=dict)

@@ -103,8 +103,9 @@ def _thermometer_mistakes(options: VisaOptions, profile: ThermometerProfile, inp
             yield f"the input {shown(channel)} is not a channel number; write one such as 103"
     if not (probes or inputs):
         yield "a thermometer needs `battery` or `chamber`, such as `battery: {channel: 101, sensor: K}`"
-    if len({probe.channel for probe in probes}) < len(probes):
-        yield "two sensors are on one channel; give each its own"
+    numbers = [probe.channel for probe in probes]
+    for number in sorted({each for each in numbers if numbers.count(each) > 1}):
+        yield f"two sensors use its input {number}; give each its own, here or under the channel's `sensors`"
     for probe in probes:
         if fold(probe.sensor) not in map(fold, profile.sensors):
             yield f"unknown sensor {shown(probe.sensor)}; {suggestion(probe.sensor, profile.sensors)}"
