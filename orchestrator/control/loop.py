@@ -68,7 +68,7 @@ class ControlLoop:
             while True:
                 leaving = stop.is_set()  # one more poll counts the charge up to the switch-off
                 self._poll(leaving)
-                if leaving or (state.status in until and self._settled()):
+                if leaving or (state.status in until and not self.commands and self._settled()):
                     break
                 due = self._next_virtual_poll(stop) if self._virtual else self._next_poll(due)
                 clock.sleep_until(due, stop)

@@ -228,7 +228,7 @@ class Screening:
         else:
             low, high = drive.low_a, drive.high_a
         # After a switch it moves towards the command. A varying command may take it anywhere in its range.
-        switching = self._steady_s <= 0 or (drive is not None and drive.shape is not None)
+        switching = self._steady_s <= 0 or (drive is not None and bool(drive.shape or drive.firmware))
         lowest, highest = low - CURRENT_STEP * abs(low), high + CURRENT_STEP * abs(high)
         towards = min(lowest, before) - step <= amps <= max(highest, before) + step
         believed = self.current.screen(amps, step, switching and towards)

@@ -191,10 +191,10 @@ def test_frozen_the_cycler_ends_the_discharge_and_the_gap_is_recorded(write, tmp
 
 @pytest.mark.slow
 def test_a_simulation_is_read_while_it_runs_and_resumes_after_any_signal(write):
-    write("discharge: {current: 1 A, for: 20 h}", "rest: 5 s")
+    write("discharge: {current: 4 A, for: 5 h}", "rest: 5 s")
     reached_s = 0
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
-        with started("run", "test.yaml", "--simulate", **QUIET) as process:
+        with started("run", "test.yaml", "--simulate", "--ideal", **QUIET) as process:
             eventually(lambda: under_way(1, reached_s + 600))  # noqa: B023
             if number == signal.SIGINT:
                 assert json.loads(invoke("status --json").stdout)["runs"][0]["state"] == "running"
@@ -204,9 +204,9 @@ def test_a_simulation_is_read_while_it_runs_and_resumes_after_any_signal(write):
             process.send_signal(number)
             assert process.wait() == (-number if number == signal.SIGKILL else 1)
         ((reached_s,),) = read("SELECT duration_s FROM steps")
-    assert cli("run", "test.yaml", "--simulate").returncode == 0
+    assert cli("run", "test.yaml", "--simulate", "--ideal").returncode == 0
     found = read("SELECT run, duration_s, discharge_ah, unseen_ah FROM steps")
-    assert found == [pytest.approx((1, 72000, 20, 0), rel=1e-4), pytest.approx((1, 5, 0, 0))]
+    assert found == [pytest.approx((1, 18000, 20, 0), rel=1e-4), pytest.approx((1, 5, 0, 0))]
     cell = World(compiled(campaign("rest: 1 s")).battery).add_cell()
     cell.restore(json.loads(read("SELECT twin FROM runs")[0][0])["world"]["cells"][0])
     assert cell.discharged_ah == pytest.approx(20, rel=2e-5)

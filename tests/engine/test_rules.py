@@ -364,3 +364,9 @@ def test_a_repaired_sense_lead_is_not_another_battery():
     run.restart()
     operate.record_gap(run.machine, 600, "stopped", Reading(12.5, 0.0), 3600)
     assert (run.poll(5).state.cause, run.state.faults) == ("sensor", {})
+
+
+def test_a_cyclers_own_program_may_change_its_current_between_two_slow_polls():
+    run = Driver("firmware: {program: cycle_group, current: 65 A}").start()
+    run.poll(5, dt=30, current_a=30.0, firmware_phase="charge")
+    assert run.poll(5, dt=30, current_a=-65.0, firmware_phase="discharge").state.status == "running"

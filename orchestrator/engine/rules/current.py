@@ -70,7 +70,7 @@ class CommandedCurrent(Rule):
             return Violation("current", f"{amps:.3f} A flows, outside the {low:g} to {high:g} A commanded")
         if lagging and self._on_its_way(poll, max(lowest - amps, amps - highest)):
             self._timers.pop("current", None)
-        if held_s(self._timers, "current", poll.dt) < SETTLE_S:
+        if held_s(self._timers, "current", poll.dt) < SETTLE_S or poll.doubtful:
             return None
         return _wrong_current(poll, drive, self._zero_a)
 
