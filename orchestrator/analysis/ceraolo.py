@@ -26,6 +26,7 @@ from orchestrator.model.excitation import Floats
 M, EPSILON, FREEZING_DEGC = 1.2, 1.29, -40.0
 CELL_VOLTS = (1.7, 2.3)  # the mean over a discharge
 FEWEST_ROWS = 20
+SETTLED = 0.005  # a rest has settled once its voltage is within this share of where it ends
 SENSOR_ERROR_H = 200.0  # a current that would take this long to empty the battery is the ammeter's error
 
 
@@ -73,7 +74,7 @@ def discharge_of(log: Log, cells: int, degc: float) -> DischargeLog:
     start = np.flatnonzero(flowing & (log.time_s < leg.start_s)).max(initial=-1) + 1
     end = np.flatnonzero(flowing & (log.time_s > leg.end_s)).min(initial=len(flowing))
     rows = np.arange(start, end)
-    rows = rows[log.voltage_v[rows] > 0]
+    rows = _without_surface_charge(rows[log.voltage_v[rows] > 0], log, leg)
     if flowing[rows].sum() < FEWEST_ROWS:
         raise BadInput(f"the discharge has fewer than {FEWEST_ROWS} rows, too few for eight parameters")
     time, voltage, current = log.time_s[rows], log.voltage_v[rows], -(log.current_a * flowing)[rows]
@@ -91,6 +92,15 @@ def discharge_of(log: Log, cells: int, degc: float) -> DischargeLog:
         raise BadInput("the discharge is only single rows between rests; log it more often")
     mean_a = np.divide(taken, loaded, out=current.copy(), where=loaded > 0).clip(0)
     return DischargeLog(time, voltage / cells, current, temperature, taken / 3600, mean_a)
+
+
+def _without_surface_charge(rows: NDArray[np.intp], log: Log, discharge: HalfCycle) -> NDArray[np.intp]:
+    """The model knows no relaxation from a charge, so the opening rest counts only once it has settled."""
+    rest_v = log.voltage_v[rows[log.time_s[rows] < discharge.start_s]]
+    if not len(rest_v):
+        return rows
+    unsettled = np.flatnonzero(rest_v > np.median(rest_v[-5:]) * (1 + SETTLED))
+    return rows[unsettled.max(initial=-1) + 1 :]
 
 
 def _held(current: Floats) -> Floats:

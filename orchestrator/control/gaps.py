@@ -73,7 +73,8 @@ class Gaps:
                 machine.accounting.emit("drift", f"{reading.drifted}; the wanted state is applied again")
         # A device that changed by itself did so at an unknown moment, and its reading must end no step.
         disturbed = self._drift and machine.live and not reading.firmware_phase
-        if self.unwatched or disturbed or dt > self.stall_s:
+        frozen = dt > self.stall_s and machine.state.steps  # a slow start leaves no step unwatched
+        if self.unwatched or disturbed or frozen:
             self._record(reading, dt)
             return None
         return dt

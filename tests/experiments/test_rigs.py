@@ -29,7 +29,7 @@ steps:
   - charge: {current: 0.25C, for: 3 min}
   - charge: {current: 0.45C, voltage: 13.8 V, until: {current_below: 0.25C}, timeout: 2 h}
   - discharge: {power: $power, for: 3 min}
-  - profile: drive.csv
+  - profile: {file: drive.csv, sample_every: 3 s}  # one reading of a coarse ammeter may be 8 % off
   - capacity_check: 0.45C
   - rest: 1 min
   - discharge: {current: 0.45C, voltage: 10.6 V, until: {current_below: 0.3C}, timeout: 2 h}
