@@ -433,3 +433,11 @@ def test_a_repeated_request_is_counted_and_switches_nothing(station):
     lab.garble("cycler")
     assert (bench.read().drifted, lab.live()) == ("", {"load"})
     assert bench.retries() == {"cycler": 1, "load": 0, "daq": 0, "chamber": 0}
+
+
+def test_another_batterys_relay_that_was_left_closed_is_opened_before_the_source_comes_on(station):
+    lab, rig, a = station("two-batteries", SMALL)
+    a.apply(OFF)
+    rig.bench("b")._wiring.contacts["load"].close()
+    put(a, discharge(2))
+    assert (lab.live("a"), lab.live("b"), a.read().drifted) == ({"load"}, set(), "")
