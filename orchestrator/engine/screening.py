@@ -190,13 +190,22 @@ class Screening:
             sensor: self._screen_other(sensor, value, dt, step_k, load_changed)
             for sensor, value in reading.sensors.items()
         }
-        self.doubtful = any(map(_HELD, self._tracks))
+        self.doubtful = any(map(_HELD, self._tracks)) and self._doubt_remains(reading)
         unchanged = (
             volts == reading.voltage_v and reading.cut_off == self._cut_off and others == reading.sensors
         )
         if unchanged and self.known and not self.doubtful:
             return reading
         return self._replaced(reading, volts, amps, degc, air, dict(others))
+
+    def _doubt_remains(self, reading: Reading) -> bool:
+        """A sensor that has left the reading can confirm nothing, so nothing may wait for it."""
+        absent = [track for sensor, track in self._others.items() if sensor not in reading.sensors]
+        absent += [self._battery] * (reading.battery_degc is None)
+        absent += [self._chamber] * (reading.chamber_degc is None)
+        for track in absent:
+            track.held = []
+        return any(map(_HELD, self._tracks))
 
     def _replaced(
         self,

@@ -287,3 +287,16 @@ def test_a_sensor_that_appears_later_holds_up_a_gate_until_it_has_a_witness():
 def test_a_partial_reading_screens_the_current_that_it_has():
     screened = Sieve().screening.screen(Reading(math.nan, 50.0, 25.0), 1.0, OFF, partial=True)
     assert screened.current_a == 0.0
+
+
+@pytest.mark.parametrize(
+    ("usual", "wild", "gone"),
+    [
+        ({"sensors": {SECOND: 12.5}}, {"sensors": {SECOND: 65.5}}, {"sensors": {}}),
+        ({}, {"battery_degc": 85.0}, {"battery_degc": None}),
+        ({}, {"chamber_degc": 85.0}, {"chamber_degc": None}),
+    ],
+)
+def test_no_gate_waits_for_a_sensor_that_left_the_reading_while_in_doubt(usual, wild, gone):
+    run = Driver("rest: 5 s", DISCHARGE).start(**usual).poll(2, **usual).poll(**wild)
+    assert run.poll(9, **gone).outputs.current_a == -5

@@ -187,7 +187,8 @@ def test_status_shows_step_counters_readings_and_the_expected_end(station):
     station.goes_on(run)
     head, step, reading, *_sensors, end = station.must("status").splitlines()
     assert head == "Run 1, test, on lab1/a (simulated): running"
-    assert step.startswith("  step 1 discharge (cycle 1), for ") and "expected to end 20" in end
+    assert step.startswith("  step 1 discharge (cycle 1), ") and step.endswith(" so far")
+    assert "expected to end 20" in end
     assert " V  -2.0" in reading and " °C  chamber " in reading
     [view] = json.loads(station.must("status", "--json"))["runs"]
     assert view["expected_end"] - time.time() == pytest.approx(48 * 3600, rel=0.05)
