@@ -199,13 +199,16 @@ class Screening:
         return self._replaced(reading, volts, amps, degc, air, dict(others))
 
     def _doubt_remains(self, reading: Reading) -> bool:
-        """A sensor that has left the reading can confirm nothing, so nothing may wait for it."""
+        """A gate waits for a doubt, so only one that must end in a value or a trip counts.
+
+        That leaves out a sensor that has left the reading, and a second voltmeter, which never trips.
+        """
         absent = [track for sensor, track in self._others.items() if sensor not in reading.sensors]
         absent += [self._battery] * (reading.battery_degc is None)
         absent += [self._chamber] * (reading.chamber_degc is None)
         for track in absent:
             track.held = []
-        return any(map(_HELD, self._tracks))
+        return any(map(_HELD, self._guarded))
 
     def _replaced(
         self,

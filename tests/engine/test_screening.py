@@ -300,3 +300,10 @@ def test_a_partial_reading_screens_the_current_that_it_has():
 def test_no_gate_waits_for_a_sensor_that_left_the_reading_while_in_doubt(usual, wild, gone):
     run = Driver("rest: 5 s", DISCHARGE).start(**usual).poll(2, **usual).poll(**wild)
     assert run.poll(9, **gone).outputs.current_a == -5
+
+
+def test_no_gate_waits_for_an_erratic_second_voltmeter():
+    run = Driver("rest: 5 s", DISCHARGE).start(sensors={SECOND: 12.5})
+    for volts in (0.0, 65.5) * 6:
+        run.poll(sensors={SECOND: volts})
+    assert run.outputs.current_a == -5
