@@ -12,7 +12,7 @@ from orchestrator.campaign.step_registry import WORDS
 from orchestrator.cli.app import app
 from orchestrator.engine.rules.rule import Poll
 from orchestrator.rig.file import parse_rig
-from orchestrator.rig.modbus.profile import parse_map
+from orchestrator.rig.modbus.checks import parse_map
 from orchestrator.rig.rig import Rig
 from orchestrator.rig.visa.profile import parse_profile
 from orchestrator.service.config import load_config

@@ -90,27 +90,38 @@ def read_profile(text: str, name: str, positive_charges: bool, capacity_ah: floa
 
 
 def _rows(text: str) -> list[Row]:
-    """The rows that hold something. The separator is judged on the last, which is past any title."""
+    """The rows that hold something."""
     lines = [(n, each.strip(" ")) for n, each in enumerate(text.split("\n"), 1) if re.search(r"\w", each)]
     if len(lines) > MAX_ROWS:
         raise ValueError(f"a profile has at most {MAX_ROWS:,} rows")
-    last = next((each.strip() for _, each in reversed(lines) if not _COMMENT.match(each)), "")
-    separator = next((each for each in ";\t|," if each in last), " ")
+    separator = _separator([line for _, line in lines])
     rows: list[Row] = []
     comments: list[Row] = []
-    for n, row in lines:
-        comment = _COMMENT.match(row)
-        cells = next(
-            csv.reader([row.lstrip("# ") if comment else row], delimiter=separator, skipinitialspace=True)
-        )
-        cells = [cell.strip() for cell in cells]
-        if separator == " " and re.search(r" [\[(]", row):
-            cells = re.findall(r"[^\s#]+(?: +[\[(]\S+[\])])?", row)  # `Time [s]` is one cell
-        if any(cells) and not comment:
+    for n, line in lines:
+        cells = _cells(line, separator)
+        if _COMMENT.match(line):
+            if not rows:
+                comments.append((n, cells))
+        elif any(cells):
             rows.append((n, cells))
-        elif comment and not rows:
-            comments.append((n, cells))
-    rows = _commented_heading(comments, rows, separator) + rows
+    return _without_empty_columns(_commented_heading(comments, rows, separator) + rows)
+
+
+def _separator(lines: list[str]) -> str:
+    """It is judged on the last row, which is past any title."""
+    last = next((each.strip() for each in reversed(lines) if not _COMMENT.match(each)), "")
+    return next((each for each in ";\t|," if each in last), " ")
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    uncommented = line.lstrip("# ") if _COMMENT.match(line) else line
+    cells = next(csv.reader([uncommented], delimiter=separator, skipinitialspace=True))
+    if separator == " " and re.search(r" [\[(]", line):
+        return re.findall(r"[^\s#]+(?: +[\[(]\S+[\])])?", line)  # `Time [s]` is one cell
+    return [cell.strip() for cell in cells]
+
+
+def _without_empty_columns(rows: list[Row]) -> list[Row]:
     used = sorted({at for _, cells in rows for at, cell in enumerate(cells[:MAX_COLUMNS]) if cell})
     return [(n, _trimmed([cells[at] for at in used if at < len(cells)])) for n, cells in rows]
 

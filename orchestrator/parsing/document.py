@@ -1,7 +1,7 @@
 """Checks a YAML file against a pydantic model, and reports every mistake with its line."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import islice
@@ -17,6 +17,7 @@ from orchestrator.parsing.units import shown
 T = TypeVar("T", covariant=True)
 M = TypeVar("M", bound=BaseModel)
 Where = Sequence[str | int]  # keys and list indices, from the top of the file
+Mistakes = Iterator[tuple[Where, str]]
 
 
 def fold(word: object) -> str:

@@ -2,20 +2,18 @@
 
 import datetime
 import re
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from orchestrator.model.signals import Sensor, SensorKind
-from orchestrator.parsing.document import Strict, Where, fold
+from orchestrator.parsing.document import Strict, fold
 from orchestrator.parsing.units import CURRENT, VOLTAGE, WARMING, Ohms, Seconds, shown
 from orchestrator.rig.modbus.options import ModbusOptions
 from orchestrator.rig.visa.options import VisaOptions
 
 DeviceOptions = ModbusOptions | VisaOptions
-Mistakes = Iterator[tuple[Where, str]]
 
 # A channel's main readings: the word in a rig file, and the field of a reading.
 MAIN_FIELDS: dict[SensorKind, str] = {

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 
-from orchestrator.parsing.document import Where, suggestion
+from orchestrator.parsing.document import Mistakes, Where, suggestion
 from orchestrator.parsing.units import shown
-from orchestrator.rig.entries import MAIN_FIELDS, Mistakes, Relay, RigEntries, SensorEntry
+from orchestrator.rig.entries import MAIN_FIELDS, Relay, RigEntries, SensorEntry
+from orchestrator.rig.modbus.checks import input_mistake
 from orchestrator.rig.modbus.options import Address, ModbusOptions
-from orchestrator.rig.modbus.profile import RegisterMap, input_mistake
+from orchestrator.rig.modbus.profile import RegisterMap
 
 Maps = Mapping[str, RegisterMap]  # by Modbus device
 _RESERVED_NAMES = (*MAIN_FIELDS.values(), "source_v")

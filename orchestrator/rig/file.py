@@ -11,8 +11,8 @@ from orchestrator.parsing.text import read_text
 from orchestrator.parsing.units import shown
 from orchestrator.rig.entries import Calibration, ChannelEntry, DeviceOptions, RigEntries
 from orchestrator.rig.entry_mistakes import Maps, entry_mistakes
+from orchestrator.rig.modbus.checks import parse_map
 from orchestrator.rig.modbus.options import ModbusOptions
-from orchestrator.rig.modbus.profile import parse_map
 
 PROFILES = Path(__file__).parent / "profiles"
 MAX_BYTES = 256_000
@@ -42,6 +42,15 @@ class RigFile:
         """Those of a device that any channel has a sensor on, each with its type of sensor."""
         sensors = [each for channel in self.channels for each in channel.sensors.values()]
         return {each.input: each.sensor for each in sensors if each.device == device}
+
+    def sensor_problems(self, device: str, key: str, message: str) -> list[Problem]:
+        """A mistake in one input of a device, at the line of each sensor on that input."""
+        return [
+            self.document.problem(("channels", index, "sensors", name), message)
+            for index, channel in enumerate(self.channels)
+            for name, entry in channel.sensors.items()
+            if (entry.device, entry.input) == (device, key)
+        ]
 
     def channel(self, name: str) -> ChannelEntry:
         """Raises BadInput."""

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from orchestrator.model.signals import Sensor
-from orchestrator.parsing.document import suggestion
+from orchestrator.parsing.document import Mistakes, Where, suggestion
 from orchestrator.parsing.units import shown
-from orchestrator.rig.entries import MAIN_FIELDS, ChannelEntry, Mistakes, SensorEntry
+from orchestrator.rig.entries import MAIN_FIELDS, ChannelEntry, SensorEntry
 from orchestrator.rig.instrument import Instrument
 from orchestrator.rig.protocols import DeviceReading
 
@@ -18,6 +18,7 @@ class Input(NamedTuple):
     instrument: Instrument
     key: str  # a field of the device's reading, or with an `entry` one of the device's inputs
     entry: SensorEntry | None = None
+    where: Where = ("devices",)  # in its channel's entry in the rig file
 
     @property
     def is_own_voltmeter(self) -> bool:
@@ -39,7 +40,7 @@ def channel_inputs(
 ) -> list[Input]:
     """Those under `sensors`, then the devices' own. The first device with a main reading gives it."""
     found = [
-        Input(entry.named(name), instruments[entry.device], entry.input, entry)
+        Input(entry.named(name), instruments[entry.device], entry.input, entry, ("sensors", name))
         for name, entry in channel.sensors.items()
     ]
     for each in _own_inputs(on_battery):

@@ -6,18 +6,18 @@ from functools import partial
 
 from orchestrator.errors import BadInput, Problem
 from orchestrator.model.program import Program
-from orchestrator.parsing.document import refuse, suggestion
+from orchestrator.parsing.document import Mistakes, refuse, suggestion
 from orchestrator.parsing.units import shown
 from orchestrator.rig.arbiter import Arbiter
 from orchestrator.rig.bench import WiredBench
-from orchestrator.rig.entries import CALIBRATED_FIELDS, DeviceOptions, Mistakes
+from orchestrator.rig.entries import CALIBRATED_FIELDS, DeviceOptions
 from orchestrator.rig.file import ProfileFile, RigFile, device_problems
 from orchestrator.rig.inputs import ignore_mistakes
 from orchestrator.rig.instrument import Instrument, Jobs, at_once, switch_off
+from orchestrator.rig.modbus.checks import parse_map
 from orchestrator.rig.modbus.device import ModbusDevice
 from orchestrator.rig.modbus.link import ModbusLink
 from orchestrator.rig.modbus.options import ModbusOptions
-from orchestrator.rig.modbus.profile import parse_map
 from orchestrator.rig.permit import PermitModule
 from orchestrator.rig.probe import Probed, probe_rig
 from orchestrator.rig.protocols import Inputs
@@ -138,6 +138,11 @@ def _instruments(rig_file: RigFile, now: Callable[[], float]) -> dict[str, Instr
     for name, options in rig_file.devices.items():
         try:
             made = make_instrument(name, options, rig_file.profiles[name], rig_file.inputs(name), links, now)
+        except visa.BadDevice as error:
+            problems += device_problems(BadInput(*error.in_entry), rig_file.document, name)
+            for key, message in error.in_inputs:
+                problems += rig_file.sensor_problems(name, key, message)
+            continue
         except BadInput as error:
             problems += device_problems(error, rig_file.document, name)
             continue

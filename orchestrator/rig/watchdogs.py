@@ -1,6 +1,7 @@
 """What a channel's watchdogs need of the rig, and what they promise. No I/O."""
 
-from orchestrator.rig.entries import DeviceOptions, Mistakes
+from orchestrator.parsing.document import Mistakes
+from orchestrator.rig.entries import DeviceOptions
 from orchestrator.rig.file import RigFile
 from orchestrator.rig.modbus.options import ModbusOptions
 from orchestrator.rig.retry import TRIES

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from orchestrator.model.program import Drive
 from orchestrator.model.signals import Capabilities
-from orchestrator.rig.entries import MAIN_FIELDS, ChannelEntry, Mistakes, Relay
+from orchestrator.parsing.document import Mistakes
+from orchestrator.rig.entries import MAIN_FIELDS, ChannelEntry, Relay
 from orchestrator.rig.file import RigFile
 from orchestrator.rig.inputs import Input, channel_inputs
 from orchestrator.rig.instrument import Instrument
@@ -105,30 +106,46 @@ class Wiring:
 
 
 def wire(rig: RigFile, channel: ChannelEntry, instruments: Mapping[str, Instrument]) -> Wiring:
-    def contact(relay: Relay) -> Contact:
-        return Contact(instruments[relay.device], relay.relay)
-
-    wired = dict.fromkeys([*channel.devices, *(each.device for each in channel.relays.values())])
-    modules = dict.fromkeys(each.device for each in (*channel.sensors.values(), channel.permit) if each)
-    on_battery = [instruments[name] for name in wired if name not in channel.relays]
-    devices = [instruments[name].device for name in channel.devices]
-    chambers = [each.chamber for each in devices if isinstance(each, ModbusDevice) and each.chamber]
+    wired = _named([*channel.devices, *(each.device for each in channel.relays.values())], instruments)
+    modules = [each.device for each in (*channel.sensors.values(), channel.permit) if each]
+    on_battery = [each for each in wired if each.name not in channel.relays]
+    chambers = _chambers(channel, instruments)
     others = [each for each in rig.channels if each is not channel]
     return Wiring(
         channel=channel.name,
-        wired=tuple(instruments[name] for name in wired),
-        instruments=tuple(instruments[name] for name in wired | modules),
+        wired=wired,
+        instruments=_named([*(each.name for each in wired), *modules], instruments),
         inputs=tuple(channel_inputs(channel, on_battery, instruments)),
         lead_ohm=channel.lead_resistance,
-        chambers=tuple(chambers),
-        mates=tuple(each.name for each in others if any(c.device.name in each.devices for c in chambers)),
-        contacts={source: contact(relay) for source, relay in channel.relays.items()},
-        rivals={
-            name: [contact(each.relays[name]) for each in others if name in each.relays]
-            for name in channel.relays
-        },
-        permit=contact(channel.permit) if channel.permit else None,
+        chambers=chambers,
+        mates=_mates(chambers, others),
+        contacts={source: _contact(relay, instruments) for source, relay in channel.relays.items()},
+        rivals={source: _rivals(source, others, instruments) for source in channel.relays},
+        permit=_contact(channel.permit, instruments) if channel.permit else None,
     )
+
+
+def _named(names: list[str], instruments: Mapping[str, Instrument]) -> tuple[Instrument, ...]:
+    """Each once, in the order in which they are first named."""
+    return tuple(instruments[name] for name in dict.fromkeys(names))
+
+
+def _chambers(channel: ChannelEntry, instruments: Mapping[str, Instrument]) -> tuple[ModbusChamber, ...]:
+    devices = [instruments[name].device for name in channel.devices]
+    return tuple(each.chamber for each in devices if isinstance(each, ModbusDevice) and each.chamber)
+
+
+def _mates(chambers: tuple[ModbusChamber, ...], others: list[ChannelEntry]) -> tuple[str, ...]:
+    controllers = {chamber.device.name for chamber in chambers}
+    return tuple(each.name for each in others if controllers.intersection(each.devices))
+
+
+def _contact(relay: Relay, instruments: Mapping[str, Instrument]) -> Contact:
+    return Contact(instruments[relay.device], relay.relay)
+
+
+def _rivals(source: str, others: list[ChannelEntry], instruments: Mapping[str, Instrument]) -> list[Contact]:
+    return [_contact(each.relays[source], instruments) for each in others if source in each.relays]
 
 
 def wiring_mistakes(wirings: list[Wiring]) -> Mistakes:
@@ -166,10 +183,15 @@ def _input_mistakes(wiring: Wiring, others: list[Wiring]) -> Mistakes:
         yield ["devices"], "nothing reads this battery's voltage while its sources are off; add a voltmeter"
     for name, count in Counter(each.sensor.name.lower() for each in wiring.inputs).items():
         if count > 1:
-            yield ["devices"], f"two of this channel's sensors are named `{name}`; rename one"
+            namesakes = [each for each in wiring.inputs if each.sensor.name.lower() == name]
+            written = [each for each in namesakes if each.entry]  # only these can be renamed where they stand
+            yield (
+                (written or namesakes)[-1].where,
+                f"two of this channel's sensors are named `{name}`; rename one",
+            )
     theirs = {(each.instrument, each.key) for other in others for each in other.inputs}
     for each in wiring.inputs:
         is_battery_meter = each.sensor.kind != "chamber_temperature" and not each.instrument.device.supplies
         if is_battery_meter and (each.instrument, each.key) in theirs:
             name = each.instrument.name
-            yield ["devices"], f"`{name}` measures another battery too; give each battery its own"
+            yield each.where, f"`{name}` measures another battery too; give each battery its own"

@@ -221,3 +221,45 @@ def test_a_temperature_limit_needs_a_thermometer(tmp_path):
     rig = Rig(parse_rig(RIGS["keithley-2460"].replace("smu, thermometer]", "smu]"), "rig"))
     (problem,) = rig.problems(load(tmp_path / "c.yaml"), "a")
     assert "no battery thermometer" in problem.message
+
+
+NAMED_SENSOR = """\
+station: s
+devices:
+  load: {profile: rigol-dl3021, visa: "GPIB0::5::INSTR"}
+  scanner:
+    profile: keysight-34970a
+    visa: "GPIB0::9::INSTR"
+    battery: {channel: 101, sensor: K}
+  module: {profile: icpdas-et7019z, modbus: {url: "tcp://192.0.2.1"}}
+channels:
+  - name: a
+    devices: [load, scanner]
+    sensors:
+      lid: {device: scanner, input: 102, sensor: K, measures: battery_temperature}
+      post: {device: scanner, input: 103, sensor: K, measures: battery_temperature}
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("103, sensor: K", "103, sensor: Q", "unknown sensor `Q`"),
+        ("103, sensor: K", "103", "unknown sensor"),
+        ("input: 103", "input: ai3", "not a channel number"),
+        ("input: 103", "input: 101", "two sensors use its input 101"),
+        ("scanner, input: 103", "load, input: 103", "has no inputs for `sensors`"),
+        ("scanner, input: 103", "module, input: ai99", "there is no input"),
+        ("post:", "lid_degc:", "sensors are named `lid_degc`"),
+        ("post:", "LID:", "sensors are named `lid_degc`"),
+    ],
+)
+def test_a_mistake_in_a_named_sensor_has_that_sensors_line(old, new, words):
+    (problem,) = mistakes(NAMED_SENSOR.replace(old, new))
+    assert words in problem.message
+    assert problem.line == line_of(NAMED_SENSOR, "post:")
+
+
+def test_a_device_and_its_named_sensors_each_get_their_own_line():
+    lines = [each.line for each in mistakes(NAMED_SENSOR.replace("sensor: K", "sensor: Q"))]
+    assert lines == [line_of(NAMED_SENSOR, part) for part in ("keysight-34970a", "lid:", "post:")]

@@ -4,12 +4,13 @@ import math
 import time
 
 from orchestrator.errors import BadInput
+from orchestrator.rig.modbus.checks import option_mistakes
 from orchestrator.rig.modbus.errors import ModbusError, ModbusRefusal, Silent
 from orchestrator.rig.modbus.held import HeldSettings, merged
 from orchestrator.rig.modbus.link import ModbusLink
 from orchestrator.rig.modbus.options import ModbusOptions
 from orchestrator.rig.modbus.parts import FirmwareSupply, ModbusChamber, ModbusSupply
-from orchestrator.rig.modbus.profile import FLAGS, SENSORS, RegisterMap, Settings, option_mistakes
+from orchestrator.rig.modbus.profile import FLAGS, SENSORS, RegisterMap, Settings
 from orchestrator.rig.modbus.registers import Snapshot
 from orchestrator.rig.protocols import NO_INPUTS, DeviceReading, Identity, Inputs, Supply, Watchdog
 
@@ -37,8 +38,14 @@ class ModbusDevice:
         self.watchdog: Watchdog | None = held.watchdog
         self.current_noise_a = profile.current_noise
         self.is_shunt = profile.shunt or not profile.supplies
+        self._quiet: object = None  # the last flags and settings that gave nothing to report
+        self._has_name: bool | None = None
+        self._choose_readings(inputs)
+        self._make_outputs()
 
-        registers = profile.registers
+    def _choose_readings(self, inputs: Inputs) -> None:
+        """Which registers each poll reads, and what they mean."""
+        registers = self.profile.registers
         self._inputs = list(inputs)
         self._sensors = [
             (key, field, registers[key].when) for key, field in SENSORS.items() if key in registers
@@ -47,8 +54,11 @@ class ModbusDevice:
         self._alarms = [key for key, each in registers.items() if each.alarm]
         self._flags = [key for key in FLAGS if key in registers] + self._alarms
         readings = [key for key in (*SENSORS, "phase") if key in registers]
-        self._polled = [*readings, *inputs, *self._flags, *profile.setup]
+        self._polled = [*readings, *inputs, *self._flags, *self.profile.setup]
 
+    def _make_outputs(self) -> None:
+        """Its supplies and chamber, which are all expected to be off at first."""
+        profile, options, held = self.profile, self.options, self._held
         self._sources = [
             ModbusSupply(held, key, wiring)
             for key, wiring in profile.supplies.items()
@@ -56,14 +66,12 @@ class ModbusDevice:
         ]
         self._program = FirmwareSupply(held, profile.firmware, self.off) if profile.firmware else None
         self.supplies: tuple[Supply, ...] = (*self._sources, *filter(None, [self._program]))
-        heats = "setpoint" in registers or options.thermostat is not None
+        heats = "setpoint" in profile.registers or options.thermostat is not None
         self.chamber = ModbusChamber(self, held, profile.chamber) if profile.chamber and heats else None
         # A program is ended first, or it would close the relays again.
         parts = (profile.firmware, *profile.supplies.values(), profile.chamber)
         self._offs: list[Settings] = [part.off for part in parts if part]
         held.expected = merged(self._offs)
-        self._quiet: object = None  # the last flags and settings that gave nothing to report
-        self._has_name: bool | None = None
 
     @property
     def retries(self) -> int:

@@ -1,21 +1,30 @@
 """From a rig file's entry and its profile to a device."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from orchestrator.errors import BadInput
 from orchestrator.parsing.document import fold, suggestion
 from orchestrator.parsing.units import shown
 from orchestrator.rig.protocols import NO_INPUTS, Device, Inputs
 from orchestrator.rig.visa.daq import Daq
-from orchestrator.rig.visa.options import Probe, VisaOptions
+from orchestrator.rig.visa.options import VisaOptions
 from orchestrator.rig.visa.profile import DaqProfile, SourceProfile, ThermometerProfile, parse_profile
 from orchestrator.rig.visa.source import VisaSource
 from orchestrator.rig.visa.thermometer import Thermometer
 
-__all__ = ["VisaOptions", "make"]
+__all__ = ["BadDevice", "VisaOptions", "make"]
 
 _COMMON = {"profile", "visa", "backend", "timeout", "serial", "settle"}
+
+
+class BadDevice(BadInput):
+    """A device's mistakes. Those of its inputs are kept apart, so that each can be shown at its sensor."""
+
+    def __init__(self, name: str, in_entry: list[str], in_inputs: Sequence[tuple[str, str]]) -> None:
+        self.in_entry = [f"{name}: {mistake}" for mistake in in_entry]
+        self.in_inputs = [(key, f"{name}: {mistake}") for key, mistake in in_inputs]
+        super().__init__(*self.in_entry, *(mistake for _, mistake in self.in_inputs))
 
 
 def make(
@@ -24,9 +33,8 @@ def make(
     """Does no I/O. Raises BadInput: a Problem is in the profile, a plain sentence is about the options."""
     profile = parse_profile(profile_text, profile_name)
     if inputs and not isinstance(profile, ThermometerProfile):
-        raise BadInput(
-            f"{name}: a {profile.kind} has no inputs for `sensors`; use a thermometer or a Modbus module"
-        )
+        mistake = f"a {profile.kind} has no inputs for `sensors`; use a thermometer or a Modbus module"
+        raise BadDevice(name, [], [(key, mistake) for key in inputs])
     if isinstance(profile, SourceProfile):
         _refuse(name, options, _source_mistakes(options, profile))
         return VisaSource(name, options, profile)
@@ -34,16 +42,19 @@ def make(
         _refuse(name, options, _daq_mistakes(options, profile))
         return Daq(name, options, profile)
     assert isinstance(profile, ThermometerProfile)
-    _refuse(name, options, _thermometer_mistakes(options, profile, inputs))
+    in_inputs = list(_input_mistakes(options, profile, inputs))
+    _refuse(name, options, _thermometer_mistakes(options, profile, inputs), in_inputs)
     return Thermometer(name, options, profile, inputs)
 
 
-def _refuse(name: str, options: VisaOptions, found: Iterator[str]) -> None:
+def _refuse(
+    name: str, options: VisaOptions, found: Iterator[str], in_inputs: Sequence[tuple[str, str]] = ()
+) -> None:
     mistakes = list(found)
     if options.serial and not options.on_serial:
         mistakes.append("`serial` is for an ASRL resource; remove it")
-    if mistakes:
-        raise BadInput(*(f"{name}: {mistake}" for mistake in mistakes))
+    if mistakes or in_inputs:
+        raise BadDevice(name, mistakes, in_inputs)
 
 
 def _unused(options: VisaOptions, *used: str) -> Iterator[str]:
@@ -96,16 +107,35 @@ def _daq_mistakes(options: VisaOptions, profile: DaqProfile) -> Iterator[str]:
 def _thermometer_mistakes(options: VisaOptions, profile: ThermometerProfile, inputs: Inputs) -> Iterator[str]:
     yield from _unused(options, "battery", "chamber")
     probes = [probe for probe in (options.battery, options.chamber) if probe]
-    for channel, sensor in inputs.items():
-        if re.fullmatch("[1-9][0-9]{0,3}", channel):
-            probes.append(Probe(channel=int(channel), sensor=sensor))
-        else:
-            yield f"the input {shown(channel)} is not a channel number; write one such as 103"
     if not (probes or inputs):
         yield "a thermometer needs `battery` or `chamber`, such as `battery: {channel: 101, sensor: K}`"
-    numbers = [probe.channel for probe in probes]
-    for number in sorted({each for each in numbers if numbers.count(each) > 1}):
-        yield f"two sensors use its input {number}; give each its own, here or under the channel's `sensors`"
+    if options.battery and options.chamber and options.battery.channel == options.chamber.channel:
+        yield _used_twice(options.battery.channel)
     for probe in probes:
-        if fold(probe.sensor) not in map(fold, profile.sensors):
-            yield f"unknown sensor {shown(probe.sensor)}; {suggestion(probe.sensor, profile.sensors)}"
+        if mistake := _sensor_type_mistake(profile, probe.sensor):
+            yield mistake
+
+
+def _input_mistakes(
+    options: VisaOptions, profile: ThermometerProfile, inputs: Inputs
+) -> Iterator[tuple[str, str]]:
+    """Each with the input that it is about."""
+    taken = [probe.channel for probe in (options.battery, options.chamber) if probe]
+    for key, sensor in inputs.items():
+        if not re.fullmatch("[1-9][0-9]{0,3}", key):
+            yield key, f"the input {shown(key)} is not a channel number; write one such as 103"
+            continue
+        if int(key) in taken:
+            yield key, _used_twice(int(key))
+        if mistake := _sensor_type_mistake(profile, sensor):
+            yield key, mistake
+
+
+def _used_twice(number: int) -> str:
+    return f"two sensors use its input {number}; give each its own, in the device's entry or under `sensors`"
+
+
+def _sensor_type_mistake(profile: ThermometerProfile, sensor: str) -> str:
+    if fold(sensor) in map(fold, profile.sensors):
+        return ""
+    return f"unknown sensor {shown(sensor)}; {suggestion(sensor, profile.sensors)}"

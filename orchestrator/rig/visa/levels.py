@@ -18,6 +18,11 @@ def rounded(value: float, step: float) -> float:
     return round(round(value / step) * step, 12)
 
 
+def holds_floor(profile: SourceProfile) -> bool:
+    """Whether it holds a discharge's lowest voltage by itself, where a load would switch off."""
+    return profile.does == "both" and not profile.cut_off
+
+
 def kind_refusal(profile: SourceProfile, drive: Drive) -> str:
     """Why it cannot deliver this kind of drive at any size, or ""."""
     if drive.firmware:

@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import ConfigDict, Field
 
-from orchestrator.parsing.document import Strict, Where, parse, refuse, suggestion
+from orchestrator.parsing.document import Mistakes, Strict, Where, parse, refuse, suggestion
 from orchestrator.parsing.units import Amps, Hertz, Seconds, Volts, Watts
 from orchestrator.rig.protocols import WATCHDOG_S
 from orchestrator.rig.readback import Resolution, Settle
@@ -14,7 +14,6 @@ from orchestrator.rig.visa.commands import ProfileCommand, Replies, Template, Wo
 
 Commands = Annotated[tuple[ProfileCommand, ...], Field(max_length=100)]
 SomeCommands = Annotated[Commands, Field(min_length=1)]
-Mistakes = Iterator[tuple[Where, str]]
 
 
 class VisaProfile(Strict):

@@ -6,7 +6,6 @@ Whenever its state is in doubt it is made idle, and `read` says that it has drif
 
 import math
 import time
-from dataclasses import dataclass, field
 
 from orchestrator.model.program import Drive
 from orchestrator.model.signals import Outputs
@@ -16,6 +15,7 @@ from orchestrator.rig.readback import read_back_s
 from orchestrator.rig.retry import attempts
 from orchestrator.rig.visa import levels
 from orchestrator.rig.visa.commands import ProfileCommand, fill
+from orchestrator.rig.visa.delivery import Delivery
 from orchestrator.rig.visa.instrument import Rows, VisaInstrument, VisaRefusal
 from orchestrator.rig.visa.levels import peak, rounded
 from orchestrator.rig.visa.link import VisaError
@@ -24,27 +24,6 @@ from orchestrator.rig.visa.profile import SourceProfile
 from orchestrator.rig.visa.watchdog import VisaWatchdog
 
 JUMP = 0.1  # a voltage that differs from the last by this share is measured again before it steers a level
-
-
-@dataclass
-class _Delivery:
-    """What the instrument was told since it was last idle."""
-
-    outputs: Outputs
-    ranges: dict[str, float]
-    charging: bool
-    levels: dict[str, float] = field(default_factory=dict)
-    polls: int = 0
-    cut_off: bool = False
-
-    @property
-    def drive(self) -> Drive:
-        assert self.outputs.drive
-        return self.outputs.drive
-
-    @property
-    def numbers(self) -> dict[str, float]:
-        return self.ranges | self.levels
 
 
 class VisaSource(VisaInstrument):
@@ -62,13 +41,13 @@ class VisaSource(VisaInstrument):
         self._profile, self._steps = profile, profile.resolution.overridden_by(options.resolution)
         self._measuring = {state: self.select(profile.measure, state) for state in ("idle", "driving")}
         self._watching = {state: self.select(profile.watch, state) for state in ("idle", "driving")}
-        self._delivery: _Delivery | None = None
+        self._delivery: Delivery | None = None
         self._lost = ""  # how a delivery ended without `stop`
         self._judge = CutOffJudge()
         self._shows_by = 0.0
         self._battery_v: float | None = None
         self.supplies: tuple[Supply, ...] = (self,)
-        self.holds_floor = profile.does == "both" and not profile.cut_off
+        self.holds_floor = levels.holds_floor(profile)
         self.backstop = profile.backstop
         self.current_noise_a = profile.current_noise
         idle = {name for command in self._measuring["idle"] for name in command.gives}
@@ -92,15 +71,14 @@ class VisaSource(VisaInstrument):
             if peak(drive) > self._max_a:
                 raise VisaRefusal(f"it gives {self._max_a:g} A at most, not {peak(drive):g} A")
             ranges, now = levels.ranges(self._profile, self._max_v, drive), self._delivery
-            if now and now.cut_off and _same_discharge(now.outputs, outputs):
+            if now and now.cut_off and now.is_same_discharge(outputs):
                 return 0.0  # the battery has only recovered
             if now and self._state_is_known() and now.ranges == ranges and not now.cut_off:
                 now.outputs = outputs
                 self._level(now)
                 return 0.0
-            return self._start(
-                _Delivery(outputs, ranges, drive.high_a > 0 and self._profile.does != "discharge")
-            )
+            charging = drive.high_a > 0 and self._profile.does != "discharge"
+            return self._start(Delivery(self._profile, self._steps, self._max_v, outputs, ranges, charging))
 
     def stop(self) -> None:
         with self.session():
@@ -153,7 +131,7 @@ class VisaSource(VisaInstrument):
         self.watchdog.check(output_on=bool(self._delivery and not self._delivery.cut_off))
         return "its watchdog expired and switched its output off" if self.watchdog.unreported_expiry else ""
 
-    def _start(self, now: _Delivery) -> float:
+    def _start(self, now: Delivery) -> float:
         """Returns how long it has been on."""
         self._check_watchdog()
         if self._delivery or not self._configured:
@@ -177,35 +155,9 @@ class VisaSource(VisaInstrument):
             now.cut_off = True
         return 0.0 if now.cut_off else time.monotonic() - on_at
 
-    def _levels(self, now: _Delivery) -> dict[str, float]:
-        profile, outputs, drive = self._profile, now.outputs, now.drive
-        wanted_a, ceiling_v = outputs.current_a, outputs.ceiling_v or drive.ceiling_v
-        if profile.does == "both" and wanted_a:  # at zero it keeps its direction, and switches nothing
-            now.charging = wanted_a > 0
-        sign = 1 if now.charging else -1
-        # A load stops at its voltage, so it gets the cut-off; the bench tapers to the floor.
-        volts = ceiling_v if now.charging else (self.holds_floor and drive.floor_v) or drive.cutoff_v
-        if volts is None or not math.isfinite(volts + wanted_a):
-            raise VisaRefusal("it was given no voltage to stop at, or no current")
-        amps = min(max(0.0, sign * wanted_a), peak(drive))
-        # Against a battery that is already past the voltage, a two-way source would drive backwards.
-        flowing = now.levels.get("amps", 0.0) > profile.least_current
-        past_v = sign * ((self._battery_v or volts) - volts)
-        if profile.does == "both" and past_v > (self._margin_v(volts) if flowing else 0.0):
-            amps = 0.0
-        amps = max(rounded(amps, self._steps.current), profile.least_current)
-        voltages = {
-            "volts": volts,
-            "ceiling_volts": ceiling_v or self._max_v,
-            "cutoff_volts": drive.cutoff_v or 0,
-        }
-        return levels.currents(amps, now.charging) | {
-            name: rounded(value, self._steps.voltage) for name, value in voltages.items()
-        }
-
-    def _level(self, now: _Delivery) -> None:
+    def _level(self, now: Delivery) -> None:
         """Sends what changed. A current falls before the voltage moves, and rises after."""
-        old, new = now.levels, self._levels(now)
+        old, new = now.levels, now.next_levels(self._battery_v)
         if new == old:
             return
         before, after = {**self._wiring, **now.numbers}, {**self._wiring, **now.ranges, **new}
@@ -238,7 +190,7 @@ class VisaSource(VisaInstrument):
             measured.drifted = f"{self.name}: {self._lost or doubt}"
         return measured
 
-    def _follow(self, now: _Delivery, measured: DeviceReading, doubt: str) -> str:
+    def _follow(self, now: Delivery, measured: DeviceReading, doubt: str) -> str:
         """One poll of a delivery. Gives what is wrong with the instrument."""
         volts, amps = measured.voltage_v, measured.current_a
         assert volts is not None and amps is not None
@@ -256,11 +208,11 @@ class VisaSource(VisaInstrument):
         if setting and (doubt := self.confirmed_difference(setting, now.numbers)):
             return doubt
         if self._profile.does == "both":
-            measured.cut_off = self._has_settled_at_cut_off(now, amps)
+            measured.cut_off = now.has_settled_at_cut_off(self._battery_v, amps)
             self._level(now)
         return ""
 
-    def _has_cut_off(self, now: _Delivery) -> bool:
+    def _has_cut_off(self, now: Delivery) -> bool:
         """Whether it has switched itself off at its cut-off voltage."""
         if self._profile.cut_off:
             return any(self.confirmed_difference(each) for each in self.select(self._profile.cut_off))
@@ -268,13 +220,6 @@ class VisaSource(VisaInstrument):
             return False
         restarted = any(self.confirmed_difference(setting, now.numbers) for setting in self._settings)
         return not restarted and self._judge.explains_stop()
-
-    def _has_settled_at_cut_off(self, now: _Delivery, amps: float) -> bool:
-        """A two-way source does not switch off. It holds the cut-off voltage, and its current falls."""
-        limit_v = now.levels["volts"]
-        held_back = -amps < 0.98 * -now.outputs.current_a - self.current_noise_a
-        at_limit = self._battery_v is not None and self._battery_v <= limit_v + self._margin_v(limit_v)
-        return held_back and at_limit and not now.charging and not (self.holds_floor and now.drive.floor_v)
 
     def _recover(self, cause: str) -> None:
         if self._delivery and not self._delivery.cut_off:
@@ -358,10 +303,6 @@ class VisaSource(VisaInstrument):
             return f"{self.name}: {refusal}"
         return ""
 
-    def _margin_v(self, volts: float) -> float:
-        """How far its voltmeter may be from its own set voltage."""
-        return 2 * self._steps.voltage + 0.002 * volts
-
     def _agrees(self, name: str, held: float, sent: float) -> bool:
         tolerance = 0.0
         if name.endswith("volts"):
@@ -371,8 +312,3 @@ class VisaSource(VisaInstrument):
                 peak(self._delivery.drive) if self._delivery else sent, self._max_a
             )
         return math.isclose(held, sent, rel_tol=1e-4, abs_tol=tolerance)
-
-
-def _same_discharge(one: Outputs, other: Outputs) -> bool:
-    a, b = one.drive, other.drive
-    return bool(a and b and (a.low_a, a.cutoff_v, one.activation) == (b.low_a, b.cutoff_v, other.activation))

@@ -1,10 +1,10 @@
 import pytest
 
 from orchestrator.rig.file import PROFILES
+from orchestrator.rig.modbus.checks import parse_map
 from orchestrator.rig.modbus.device import ModbusDevice
 from orchestrator.rig.modbus.link import ModbusLink
 from orchestrator.rig.modbus.options import ModbusOptions
-from orchestrator.rig.modbus.profile import parse_map
 from orchestrator.rig.protocols import NO_INPUTS
 
 
