@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
+from orchestrator.cli.options import Json
+
 if TYPE_CHECKING:
     from orchestrator.importers.printing import Answer
 
@@ -19,7 +21,6 @@ class Positive(StrEnum):
 
 
 File = Annotated[Path, Argument(help="A table: CSV, TSV, .xlsx, .tvi, BDF or an instrument's export.")]
-Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Sign = Annotated[
     Positive | None,
     Option(case_sensitive=False, help="What positive current does. Default: inferred from the voltage."),

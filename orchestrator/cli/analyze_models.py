@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from orchestrator.cli.analyze import Columns, File, Json, Sheets, Sign, Units, show
+from orchestrator.cli.analyze import Columns, File, Sheets, Sign, Units, show
+from orchestrator.cli.options import Json
 
 app = typer.Typer()
 

@@ -12,6 +12,7 @@ from orchestrator.cli import (
     database,
     export,
     listing,
+    note,
     operate,
     pages,
     report,
@@ -19,6 +20,7 @@ from orchestrator.cli import (
     run,
     service,
     status,
+    submit,
 )
 
 # Plain help, because loading rich would double the time that it takes.
@@ -49,8 +51,8 @@ def _options(
 for command in (
     *(service.init, rig.check, run.rehearse, run.run, rig.emulate, commission.probe, commission.safe),
     *(service.serve, pages.dashboard),
-    *(operate.submit, status.status, operate.pause, operate.resume, operate.skip, operate.abort),
-    *(operate.ack, operate.amend, operate.note, operate.release, operate.move, service.test_alert),
+    *(submit.submit, status.status, operate.pause, operate.resume, operate.skip, operate.abort),
+    *(operate.ack, submit.amend, note.note, operate.release, operate.move, service.test_alert),
     *(listing.runs, listing.batteries, export.export, report.report, report.compare, convert.convert),
 ):
     app.command()(command)

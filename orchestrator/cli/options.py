@@ -8,6 +8,8 @@ import typer
 from orchestrator.errors import BadInput
 from orchestrator.service.default_database import resolve_database
 
+LONGEST_NAME = 100  # of a battery or a noted value
+
 Db = Annotated[
     str | None,
     typer.Option(

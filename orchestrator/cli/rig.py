@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from orchestrator.rig.rig import Rig
 
 EMULATE_TICK_S = 0.02
+# Over this speed, a lost reply with a device's usual timeout would be a gap in the record.
+FAST_SPEED, FAST_TIMEOUT_S = 10.0, 0.3
 
 
 def only_channel(rig_file: "RigFile", channel: str | None) -> str:
@@ -86,7 +88,7 @@ def _check(file: Path, rig: Path | None, channel: str | None, settings: dict[str
     if station:
         able = {name: station.backstops(name) for name in _able_channels(program, station, channel)}
         poll_s = max(poll_time_s(station.file, station.wiring(name)) for name in able)
-        warnings = sorted(advice.warnings(program, poll_s) + _sampled_too_often(program, station.file))
+        warnings = sorted(advice.warnings(program, poll_s))
     return {
         "name": program.name,
         "duration_s": remaining_s(program, State()),
@@ -124,20 +126,6 @@ def _able_channels(program: "Program", station: "Rig", channel: str | None) -> l
     if all(problems.values()):
         raise BadInput(*dict.fromkeys(each for found in problems.values() for each in found))
     return [name for name in names if not problems[name]]
-
-
-def _sampled_too_often(program: "Program", rig_file: "RigFile") -> list[Problem]:
-    """A warning for each step that asks for more samples than the rig file's `poll_every` gives."""
-    poll_s = rig_file.poll_every_s
-    found = set()
-    for step in program.steps():
-        if any(step.sample_every_s < min(poll_s, phase.poll_s) for phase in step.phases):
-            message = (
-                f"`sample_every` is {step.sample_every_s:g} s, but the rig's `poll_every` is {poll_s:g} s, "
-                "and a poll gives one sample at most"
-            )
-            found.add(Problem(program.source.name, step.line, message))
-    return list(found)
 
 
 def emulate(
@@ -181,9 +169,12 @@ def emulate(
     battery = battery_of(load(campaign or shipped("schedules") / "aging.yaml"))
     like, injected = load_rig(rig) if rig else None, [parse_fault(each) for each in faults or ()]
     flaws = IDEAL if ideal else Flaws.draw(seed)
+    timeout_s = FAST_TIMEOUT_S if speed > FAST_SPEED and not ideal else None
     with (
         stop_on_signals() as stop,
-        Lab(battery, like, injected, seed, serial=serial, truth=truth, flaws=flaws) as lab,
+        Lab(
+            battery, like, injected, seed, serial=serial, truth=truth, flaws=flaws, timeout_s=timeout_s
+        ) as lab,
     ):
         _write_rig_file(write_rig, lab.rig_text(speed))
         print(f"Emulating a {battery.name} at {speed:g}× real time; the rig file is {write_rig}.", flush=True)

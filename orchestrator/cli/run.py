@@ -21,6 +21,8 @@ from orchestrator.results.formatting import duration
 if TYPE_CHECKING:
     from sqlalchemy import Engine
 
+    from orchestrator.model.program import Program
+
 TRIPPED = 3
 LINE_EVERY_S = 5.0
 
@@ -35,7 +37,12 @@ def run(
     settings: Set = None,
     faults: Faults = None,
     mqtt: Annotated[str | None, typer.Option(metavar="URL", help="Publish to this broker.")] = None,
-    fresh: Annotated[bool, typer.Option("--fresh", help="Abort the unfinished run and start anew.")] = False,
+    fresh: Annotated[
+        bool,
+        typer.Option(
+            "--fresh", help="Abort the unfinished run and start anew, even on a held channel or battery."
+        ),
+    ] = False,
     ideal: Annotated[bool, typer.Option("--ideal", help="Give the emulators no flaws.")] = False,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Choose the emulators' flaws.")] = 0,
     db: Db = None,
@@ -43,25 +50,17 @@ def run(
 ) -> None:
     """Run a campaign in the foreground. Run it again to resume."""
     from orchestrator.campaign.load import load
-    from orchestrator.cli.rig import only_channel, other_rigs
+    from orchestrator.cli.rig import only_channel
     from orchestrator.control.verify_off import make_safe
-    from orchestrator.rig.file import load_rig, parse_rig
-    from orchestrator.rig.rig import Rig
+    from orchestrator.rig.file import load_rig
     from orchestrator.twin.faults import parse_fault
 
-    if not simulate and rig is None:
-        raise BadInput("give --rig RIG to run on a rig, or --simulate to run on emulators")
-    if (faults or ideal or seed) and not simulate:
-        raise BadInput(f"{'--fault' if faults else '--ideal' if ideal else '--seed'} needs --simulate")
+    _check_flags(rig, simulate, {"--fault": faults, "--ideal": ideal, "--seed": seed})
     program, injected = load(file, parameters(settings)), [parse_fault(each) for each in faults or ()]
     rig_file = load_rig(rig) if rig else None
     channel = only_channel(rig_file, channel) if rig_file else None
     if rig_file is None:
-        from orchestrator.twin.emulators.lab import DEFAULT_RIG
-
-        usual = parse_rig(DEFAULT_RIG, "the simulated rig")
-        if lacking := Rig(usual).problems(program, usual.channels[0].name):
-            raise BadInput(*lacking, f"That is the usual simulated rig. {other_rigs(program)}")
+        _check_usual_rig(program)
     elif not simulate:
         make_safe(rig_file)  # before the slow imports, and the database, which may be away
 
@@ -80,11 +79,10 @@ def run(
         engine = open_database(db, create=True)
         flaws = IDEAL if ideal else Flaws.draw(seed)
         job = Job(program, engine, fresh, broker, injected, stack.enter_context(_progress()), flaws, seed)
-        view = (
-            job.on_hardware(rig_file, channel)
-            if rig_file and channel and not simulate
-            else job.on_emulators(rig_file, channel)
-        )
+        if rig_file and channel and not simulate:
+            view = job.on_hardware(rig_file, channel)
+        else:
+            view = job.on_emulators(rig_file, channel)
     _conclude(engine, view, as_json, kept=True)
 
 
@@ -138,6 +136,28 @@ def _progress() -> Iterator[Callable[[dict[str, Any]], None]]:
         yield watch
 
 
+def _check_flags(rig: Path | None, simulate: bool, for_emulators: dict[str, object]) -> None:
+    if simulate:
+        return
+    if rig is None:
+        raise BadInput("give --rig RIG to run on a rig, or --simulate to run on emulators")
+    for flag, given in for_emulators.items():
+        if given:
+            raise BadInput(f"{flag} needs --simulate")
+
+
+def _check_usual_rig(program: "Program") -> None:
+    """Refuses a campaign that the default simulated rig cannot run."""
+    from orchestrator.cli.rig import other_rigs
+    from orchestrator.rig.file import parse_rig
+    from orchestrator.rig.rig import Rig
+    from orchestrator.twin.emulators.lab import DEFAULT_RIG
+
+    usual = parse_rig(DEFAULT_RIG, "the simulated rig")
+    if lacking := Rig(usual).problems(program, usual.channels[0].name):
+        raise BadInput(*lacking, f"That is the usual simulated rig. {other_rigs(program)}")
+
+
 def _conclude(engine: "Engine", view: dict[str, Any], as_json: bool, kept: bool) -> None:
     from orchestrator.results.text.summary import print_summary, summary
     from orchestrator.store.database import describe
@@ -156,8 +176,8 @@ def _conclude(engine: "Engine", view: dict[str, Any], as_json: bool, kept: bool)
             print("Every source and the heater are off, and were read back.", file=sys.stderr)
         if view["simulated"] and view["cause"] == "overvoltage" and view["step"] == 1:
             print(
-                "The simulated battery starts full, and is lead-acid unless `battery` has "
-                "`chemistry: lithium-ion`.",
+                "The simulated battery starts full, and is lead-acid unless `battery` says otherwise, "
+                "as with `chemistry: lithium-ion`.",
                 file=sys.stderr,
             )
         if view["station"] != "rehearsal":

@@ -2,9 +2,10 @@
 
 import pytest
 
+from orchestrator.rig.file import load_rig
 from orchestrator.store.version import software_version
 from tests.service.station import give
-from tests.support import ROOT, campaign
+from tests.support import ROOT, campaign, eventually, started
 
 
 @pytest.fixture(autouse=True)
@@ -51,3 +52,10 @@ def test_a_wrong_path_is_bad_input_and_nothing_is_written(tmp_path, line):
     said = give(*line.split())
     assert said.status == 2 and "folder" in said.words
     assert [each.name for each in tmp_path.iterdir()] == ["file"]
+
+
+def test_fast_emulators_give_up_on_a_lost_reply_before_it_is_a_gap(tmp_path):
+    rig = tmp_path / "rig.yaml"
+    with started("emulate", "--write-rig", rig, "--speed", 60):
+        eventually(rig.exists)
+    assert rig.read_text().count("timeout: 0.3 s") == len(load_rig(rig).devices)

@@ -5,7 +5,7 @@ from datetime import datetime
 
 import pytest
 
-from orchestrator.cli import operate
+from orchestrator.cli import sending
 from orchestrator.store import campaigns, stations
 from orchestrator.store.database import open_database
 from tests.service.station import BRIEF, give
@@ -73,7 +73,7 @@ def test_a_command_never_guesses_its_run(engine, statuses, command, run):
 
 def test_at_takes_a_delay_a_local_time_or_an_offset(engine, london, monkeypatch):
     now = datetime.fromisoformat("2027-06-01T00:00Z").timestamp()
-    monkeypatch.setattr(operate.time, "time", lambda: now)
+    monkeypatch.setattr(time, "time", lambda: now)
     for at in ("90min", "2027-06-01 02:30", "2027-06-01T03:30+02:00"):
         assert "It starts at 2027-06-01 02:30 BST" in give("submit", "c.yaml", "--at", at).words
     assert rows(engine, "SELECT DISTINCT start_at FROM runs") == [(now + 5400,)]
@@ -103,7 +103,7 @@ def test_submit_needs_one_channel(engine):
 
 
 def test_a_daemon_that_does_not_answer_is_reported_and_the_command_stands(engine, monkeypatch):
-    monkeypatch.setattr(operate, "ANSWER_S", 0.0)
+    monkeypatch.setattr(sending, "ANSWER_S", 0.0)
     having(engine, "running")
     serve(engine, "a", seen=time.time())
     said = give("pause")

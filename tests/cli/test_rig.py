@@ -135,11 +135,10 @@ def test_the_lines_that_exercise_prints_remove_an_ammeters_offset(lab_of):
 
 def test_check_names_the_backstops_and_what_the_rig_is_too_slow_for(tmp_path):
     path = tmp_path / "c.yaml"
-    path.write_text(campaign("discharge: {current: 65 A, for: 0.15 s}", sample_every="0.5 s"))
+    path.write_text(campaign("discharge: {current: 65 A, for: 0.15 s}"))
     assert "Warnings" not in invoke(["check", str(path)]).output
     output = invoke(["check", str(path), "--rig", str(RIGS / "oracle.yaml")]).output
     assert "`limits.step_charge`" in output
     assert "c.yaml:20: this discharge holds a current for 0.15 s" in output
-    assert "the rig's `poll_every` is 1 s" in output
     found = json.loads(invoke(["check", str(path), "--rig", str(RIGS / "oracle.yaml"), "--json"]).output)
-    assert [each["line"] for each in found["warnings"]] == [20, 20]
+    assert [each["line"] for each in found["warnings"]] == [20]
