@@ -6,10 +6,11 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from orchestrator.control.context import RunContext
 from orchestrator.control.view import View, run_view
 from orchestrator.engine.machine import Machine
 from orchestrator.store.runs import Run
-from orchestrator.store.writer import Batch, Write, Writer
+from orchestrator.store.writer import Batch, Write
 
 log = logging.getLogger(__name__)
 
@@ -25,20 +26,15 @@ class CommitPolicy:
     """All its times are real seconds, whatever the loop's clock does."""
 
     def __init__(
-        self,
-        run: Run,
-        machine: Machine,
-        writer: Writer,
-        twin: Callable[[], dict[str, Any]] | None,
-        last_read: Callable[[], dict[str, Any]],
-        poll_s: float = 1.0,
-        retries: Callable[[], dict[str, int]] = dict,
+        self, run: Run, machine: Machine, context: RunContext, last_read: Callable[[], dict[str, Any]]
     ) -> None:
-        self._poll_s, self._retries = poll_s, retries
-        self._run, self._machine, self._writer, self._last_read = run, machine, writer, last_read
+        self._poll_s, self._retries = context.poll_s / context.clock.speed, context.bench.retries
+        self._run, self._machine, self._writer, self._last_read = run, machine, context.writer, last_read
         self.simulated: bool = run.simulated
-        self._twin = twin  # given only in virtual time, where the loop may wait for the database
-        self._batch_s = VIRTUAL_BATCH_S if twin else 0.0
+        self._twin = context.twin  # given only in virtual time, where the loop may wait for the database
+        self._batch_s = VIRTUAL_BATCH_S if context.twin else 0.0
+        # A rehearsal is never resumed, so no step of it waits for its state to be stored.
+        self._rehearsal = context.rig is None
         self._committed = self._viewed = -math.inf
         self._stuck_since = math.inf
         self.writes: list[Write] = []  # for the next commit
@@ -47,6 +43,8 @@ class CommitPolicy:
 
     def durable(self) -> bool:
         """Whether all that was committed is stored, so that something may be switched on."""
+        if self._rehearsal and not self.overflowing:
+            return True
         if self._writer.flush(self._run.id, PATIENCE_S if self._twin else 0.0):
             self._stuck_since, self.overflowing = math.inf, False
             return True
@@ -66,7 +64,7 @@ class CommitPolicy:
         records = machine.accounting.records
         if (
             now - self._committed < self._batch_s
-            and machine.live
+            and (machine.live or self._rehearsal)
             and len(records.samples) < VIRTUAL_BATCH_ROWS
         ):
             return
@@ -91,7 +89,9 @@ class CommitPolicy:
             writer.flush(run.id, PATIENCE_S)
         writer.submit(Batch(run, records, columns, self.writes))
         self.writes = []
-        self.overflowing = self.overflowing or writer.backlog(run.id) > BUFFER_ROWS
+        if writer.backlog(run.id) > BUFFER_ROWS:
+            caught_up = self._twin and writer.flush(run.id, PATIENCE_S)  # only virtual time can wait
+            self.overflowing = self.overflowing or not caught_up
 
     def _new_view(self, fresh: bool) -> View:
         view = run_view(self._run, self._machine, self.simulated, fresh)

@@ -30,6 +30,8 @@ class Gaps:
         self._virtual = math.isinf(self._clock.speed)
         self._wall_offset_s = self._clock.utc() - self.read_at / self._clock.speed
         self._reboot_gap_s: float | None = None  # as the wall clock gave it, which may yet be corrected
+        self._retries = 0  # of all the devices, up to the last reading
+        self._retried = False  # between the last two readings
 
     def last_read(self) -> dict[str, Any]:
         """To be stored, for the next process's `take_up`."""
@@ -63,6 +65,8 @@ class Gaps:
         dt, self.read_at = now - self.read_at, now
         if not self._virtual:
             self._follow_wall_clock(now)
+            retries = sum(self._context.bench.retries().values())
+            self._retries, self._retried = retries, retries > self._retries
         if reading.watchdog_expired:
             detail = f"{reading.watchdog_expired}; the run starts again from everything off"
             machine.accounting.emit("watchdog_expired", detail)
@@ -73,8 +77,8 @@ class Gaps:
                 machine.accounting.emit("drift", f"{reading.drifted}; the wanted state is applied again")
         # A device that changed by itself did so at an unknown moment, and its reading must end no step.
         disturbed = self._drift and machine.live and not reading.firmware_phase
-        frozen = dt > self.stall_s and machine.state.steps  # a slow start leaves no step unwatched
-        if self.unwatched or disturbed or frozen:
+        stalled = dt > self.stall_s and machine.state.steps  # a slow start leaves no step unwatched
+        if self.unwatched or disturbed or stalled:
             self._record(reading, dt)
             return None
         return dt
@@ -137,7 +141,8 @@ class Gaps:
 
     def _record(self, reading: Reading, seconds: float) -> None:
         machine, step = self._machine, self._machine.state.step
-        why = self.unwatched or ("the process was frozen" if seconds > self.stall_s else "a device changed")
+        stall = "an instrument had to be asked again" if self._retried else "the process was frozen"
+        why = self.unwatched or (stall if seconds > self.stall_s else "a device changed")
         place = (step.number, step.phase, step.phase_s // HEADWAY_S) if step else self._furthest
         if place > self._furthest or machine.state.status != "running":
             self._setbacks, self._furthest = 0, place

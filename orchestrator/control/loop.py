@@ -25,28 +25,20 @@ from orchestrator.store.tables import starts
 
 log = logging.getLogger(__name__)
 
-LONGEST_LEAP_S, SPARSE_LEAP_S = 120.0, 300.0  # of virtual time
+LONGEST_LEAP_S, SPARSE_LEAP_S = 120.0, 1800.0  # of virtual time
 POLL_SHARE = 0.004  # of the capacity: the most that a discharge draws between two polls
 SHORTEST_POLL_S = 0.1  # that it asks for
 
 
 class ControlLoop:
-    """Other threads may append to `orders`, and read `logbook.view` and `chamber_fault`."""
+    """Other threads may append to `commands`, and read `commit_policy.view` and `chamber_fault`."""
 
     def __init__(self, run: Run, program: Program, context: RunContext) -> None:
         self.run, self.context = run, context
         state = State.from_json(run.state) if run.state else State(time=context.clock.utc())
         self.machine = Machine(program, state, context.bench.capabilities, context.bench.refusal)
         self.gaps = Gaps(self.machine, context)
-        self.commit_policy = CommitPolicy(
-            run,
-            self.machine,
-            context.writer,
-            context.twin,
-            self.gaps.last_read,
-            context.poll_s / context.clock.speed,
-            context.bench.retries,
-        )
+        self.commit_policy = CommitPolicy(run, self.machine, context, self.gaps.last_read)
         self.commands: deque[Callable[[ControlLoop], None]] = deque()
         self.chamber_fault = ("", -math.inf)  # and until when it holds, so that no other channel misses it
         self._switching = Switching(self.machine, context)
@@ -186,6 +178,8 @@ class ControlLoop:
             self._share_chamber_fault()
         if self._virtual and machine.live:
             self._stand_in_for_operator()
+        elif self._virtual and machine.stuck:  # nobody would answer its alert
+            machine.trip("timeout", machine.stuck)
         return at_gate
 
     def _share_chamber_fault(self) -> None:

@@ -71,6 +71,8 @@ class Switching:
         if self._off_since == math.inf or self._unverified or flows or reading.drifted:
             self.switch_off()
         live = list(self._unverified)
+        if welded := self._machine.state.welded:
+            live.append(welded)
         if flows and self.off_s >= SETTLE_S:
             live.append(flowing(amps))
         if live or abs(amps) <= zero_a:  # a failed ammeter shows neither

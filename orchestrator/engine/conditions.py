@@ -7,6 +7,10 @@ from orchestrator.engine.state import Progress, State
 from orchestrator.model.program import Condition, Phase, Step
 from orchestrator.model.signals import Reading
 
+# A voltage that is close to its end may reach it at any moment, whatever its slope.
+CLOSE = 0.01  # of the end voltage
+CLOSE_LEAP = 0.002  # of the phase so far: virtual time then leaps no further than this
+
 End = tuple[str, bool]  # what ended a phase, and whether it ends the whole step
 
 
@@ -41,6 +45,8 @@ class Ends:
             if margin <= 0:
                 return condition.name, whole
             horizon = min(horizon, self._expected_in_s(index, margin, dt))
+            if condition.quantity == "voltage" and margin < CLOSE * condition.value:
+                horizon = min(horizon, CLOSE_LEAP * on_s)
         self.horizon_s, self.time_left_s = min(horizon, time_left), time_left
         return None
 

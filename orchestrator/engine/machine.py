@@ -11,7 +11,6 @@ from orchestrator.engine.active_phase import ActivePhase
 from orchestrator.engine.conditions import End
 from orchestrator.engine.flow import Flow
 from orchestrator.engine.rules.rule import Violation
-from orchestrator.engine.rules.sensors import VOLTMETER
 from orchestrator.engine.state import State
 from orchestrator.engine.supervisor import Supervisor
 from orchestrator.model.excitation import Prbs
@@ -19,6 +18,7 @@ from orchestrator.model.program import Drive, Program, Step
 from orchestrator.model.signals import OFF, Capabilities, Outputs, Reading
 
 SLOW_POLL = 3.0  # times the usual length, as after a lost reply
+SHUT_GATE_S = 600.0  # a gate opens within a minute, unless something is wrong
 MOST_INVALID_CHECKS = 2  # in a row; then the run pauses
 CHANGED_LAYOUT = (
     "this release compiles the campaign to other steps than the release that began the run, so it "
@@ -44,6 +44,8 @@ class Machine:
         self.outputs = OFF  # the same object until they change, which the loop relies on
         self.live = False  # past the gate
         self.waiting = ""  # for something outside the run, with everything off
+        self.stuck = ""  # why the gate has stayed shut for far too long
+        self._shut_s = 0.0
         self._refusal = refusal
         self._obstacle = ""  # why the step in hand cannot run with the values that were measured
         self._activation = 0
@@ -94,7 +96,7 @@ class Machine:
         elif self.live and active is not None:
             self._run(active, reading, dt)
         elif not self.halted:
-            self._gate(reading, may_start)
+            self._gate(reading, dt, may_start)
         if not self.live and self.halted and self._active is not None and self.waiting != "database":
             self.accounting.sample_if_due(self._active.progress, self._active.step.sample_every_s)
         if state.flow.ramp_k_per_s:
@@ -124,8 +126,6 @@ class Machine:
     def trip(self, cause: str, detail: str) -> None:
         """Switch off and latch. The first cause is kept, and each further one is reported once."""
         state = self.state
-        if state.step is not None and (cause == "step_charge" or detail.startswith(VOLTMETER)):
-            state.step.flag("sensor_fault")
         if lifecycle.allows(state.status, "trip"):
             state.pause_after_ack = state.status == "paused"
             state.change("trip")
@@ -235,6 +235,9 @@ class Machine:
         if self.state.status != "tripped":  # one alert is enough for causes that come together
             self.state.faults = {each.cause: each.detail for each in others if each.cause != first.cause}
         for each in (first, *others):
+            if each.doubts_voltage and self.state.step is not None:
+                self.state.step.flag("sensor_fault")
+            self.state.welded = each.welded or self.state.welded
             self.trip(each.cause, each.detail)
 
     def _pause_between_steps(self, why: str) -> None:
@@ -244,22 +247,26 @@ class Machine:
         elif self.state.status == "tripped":
             self.state.pause_after_ack = True
 
-    def _gate(self, reading: Reading, may_start: bool) -> None:
+    def _gate(self, reading: Reading, dt: float, may_start: bool) -> None:
         state, active = self.state, self._active
-        if state.position < 0:
-            if self.supervisor.has_reading or not self.flow.starts_with_branch():
-                self.end_step("")
-            return
-        if not self.supervisor.gate_may_open(reading, active, may_start):
-            return
-        if active is None:
+        if state.position < 0 and (self.supervisor.has_reading or not self.flow.starts_with_branch()):
+            self.end_step("")
+        elif why := self.supervisor.why_gate_is_shut(reading, active, may_start):
+            self._stay_at_gate(why, dt if may_start else 0.0)  # a slow database has an alert of its own
+        elif active is None:
             state.change("finish")
             self.accounting.emit("finished", f"{state.steps} steps")
-            return
-        if self._obstacle:
+        elif self._obstacle:
             self.trip("value", self._obstacle)
         else:
             self._begin(active, reading)
+
+    def _stay_at_gate(self, why: str, dt: float) -> None:
+        """Whatever keeps a gate shut, the run must not stand there in silence."""
+        self._shut_s += dt
+        if self._shut_s >= SHUT_GATE_S and not self.stuck:
+            self.stuck = f"the next step has not begun in {SHUT_GATE_S / 60:g} min, because {why}"
+            self.accounting.emit("overdue", f"{self.stuck}. Check the rig")
 
     def _begin(self, active: ActivePhase, reading: Reading) -> None:
         """Pass the gate, for the first time or after an interruption."""
@@ -291,7 +298,7 @@ class Machine:
             if end is None and active.discharges and self.violation is not None:
                 end = self.violation.cause, True
             if end is None:
-                self.live = True
+                self.live, self.stuck = True, ""
                 self._activation += 1
                 self.supervisor.switched()
                 return
@@ -394,6 +401,7 @@ class Machine:
 
     def _to_gate(self) -> None:
         self.live, self._active = False, self._active_phase()
+        self._shut_s, self.stuck = 0.0, ""
         self._refresh()
 
     def _refresh(self) -> None:

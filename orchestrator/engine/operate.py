@@ -82,7 +82,7 @@ def acknowledge(machine: Machine) -> str:
     for cause in causes:
         machine.supervisor.interlocks.acknowledged(cause)
     state.change("ack")
-    state.cause, state.detail, state.faults = "", "", {}
+    state.cause, state.detail, state.faults, state.welded = "", "", {}, ""
     if state.pause_after_ack:
         state.change("pause")
         state.pause_after_ack = False
@@ -97,7 +97,7 @@ def _require_cause_gone(machine: Machine) -> None:
         if each.trips and each.blocks_ack:
             advice = "; `skip` ends the discharge" if each.cause.endswith("undervoltage") else ""
             raise Failure(f"the cause persists: {each.detail}{advice}")
-    if machine.state.still_live:
+    if machine.state.still_live not in ("", machine.state.welded):
         raise Failure(f"the rig is not known to be off: {machine.state.still_live}")
 
 

@@ -68,6 +68,10 @@ class Track:
         self.value = value
         return value
 
+    def narrow(self, step: float) -> None:
+        """Count no recent change as larger than `step`, so that it cannot hide a wild sample."""
+        self._spread = min(self._spread, step)
+
     def forget_fault(self) -> None:
         self.fault, self._score, self._lost_from = "", 0.0, 0.0
 
@@ -88,7 +92,7 @@ class Track:
             self._confirm(step)
             self.witnessed = held[0]
             return held[0]  # the step must see the voltage that ends it before it sees a lower one
-        if len(held) > WITNESSES and self._agree(held[-WITNESSES - 1 :]):
+        if len(held) > WITNESSES and self._agree(held[-WITNESSES - 1 :]) and not self._last_is_wild(step):
             self._confirm(step)
             if voltage:
                 self._check_lead(before, value)
@@ -103,10 +107,17 @@ class Track:
         """Whether all of them are on the same side of the believed value."""
         return len({(each > self.value, each < self.value) for each in values}) == 1
 
+    def _last_is_wild(self, step: float) -> bool:
+        """Whether the last witness jumped again. If so, one more reading is awaited, but only once."""
+        if len(self.held) > WITNESSES + 1:
+            return False
+        first, second, last = self.held
+        return abs(last - second) > step + SPREAD_FACTOR * abs(second - first)
+
     def _confirm(self, step: float) -> None:
-        *_, previous, self.value = self.held
+        *earlier, self.value = self.held[-WITNESSES - 1 :]
         self.witnessed = self.value
-        change = abs(self.value - previous)
+        change = min(abs(self.value - each) for each in earlier)  # so that a wild one widens nothing
         self._spread = change if math.isfinite(change) else step
         self.held = []
 
@@ -243,6 +254,8 @@ class Screening:
         switching = self._steady_s <= 0 or (drive is not None and bool(drive.shape or drive.firmware))
         lowest, highest = low - CURRENT_STEP * abs(low), high + CURRENT_STEP * abs(high)
         towards = min(lowest, before) - step <= amps <= max(highest, before) + step
+        if not towards:
+            self.current.narrow(step)
         believed = self.current.screen(amps, step, switching and towards)
         if believed != before:
             self._steady_s = -LOAD_STEP_S

@@ -131,6 +131,7 @@ class State:
     unfilled_ah: float = 0.0  # taken out since a charge last ran to its end
     invalid_checks: int = 0  # capacity checks in a row that a fault has made invalid
     layout: str = ""  # the fingerprint of the program that `position` counts in
+    welded: str = ""  # names a source that was found welded on; it is part of `still_live` until `ack`
     flow: FlowMemory = field(default_factory=FlowMemory)
 
     def change(self, change: lifecycle.Change) -> None:

@@ -83,25 +83,26 @@ class Supervisor:
         """After a gap, the next believed voltage must be this close to the last one before it."""
         self._before_gap = self._state.voltage_v, allowed_share
 
-    def gate_may_open(self, reading: Reading, active: ActivePhase | None, may_start: bool) -> bool:
-        """Whether the reading is trusted, no current flows, and each ammeter's zero is known."""
+    def why_gate_is_shut(self, reading: Reading, active: ActivePhase | None, may_start: bool) -> str:
+        """Empty if the reading is trusted, no current flows, and each ammeter's zero is known."""
         if not self.has_reading or self.doubtful:
-            return False
+            return "a sensor gives no steady value"
         if active is not None and active.progress.firmware_phase and reading.firmware_phase:
-            return True  # the cycler's own program is running already, so nothing is switched on
-        if not may_start or abs(reading.current_a) > self.zero_a:
-            return False
+            return ""  # the cycler's own program is running already, so nothing is switched on
+        if not may_start:
+            return "the loop has not allowed it yet"
+        if abs(reading.current_a) > self.zero_a:
+            return "a current flows"
         if active is None or active.drive is None:
-            return True
-        if reading.voltage_v != self._screening.voltage.witnessed and _at_its_end(
-            active.drive, reading.voltage_v
-        ):
+            return ""
+        volts = reading.voltage_v
+        if volts != self._screening.voltage.witnessed and _at_its_end(active.drive, volts):
             self.deadline_s = WITNESS_POLL_S
-            return False
+            return "the voltage is not steady"
         if not self._zeroing.ready(reading, _largest_current_a(active.drive)):
             self.deadline_s = ZERO_POLL_S
-            return False
-        return True
+            return "an ammeter's zero is not known"
+        return ""
 
     def for_ends(self, reading: Reading) -> Reading:
         """The reading that a step's end conditions are tested on.

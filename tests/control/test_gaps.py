@@ -138,6 +138,17 @@ def test_frozen_the_instrument_ends_the_discharge_and_the_gap_is_recorded(stand,
     assert 25 < run.cell.discharged_ah - step.discharge_ah < step.unseen_ah
 
 
+def test_a_long_wait_for_a_reply_is_not_blamed_on_the_process(stand):
+    run = stand("discharge: {current: 65 A, for: 5 min}", timeout_s=0.2).switch_on().poll(3)
+    run.lab.garble("cycler")
+    run.poll(before=lambda: run.lab.advance(20)).switch_on()
+    run.poll(before=lambda: run.lab.advance(20)).finish()
+    assert [each["why"] for each in gaps(run)] == [
+        "an instrument had to be asked again",
+        "the process was frozen",
+    ]
+
+
 def test_missed_polls_are_skipped(stand):
     run = stand(DISCHARGE).switch_on()
     run.lab.advance(8.5)

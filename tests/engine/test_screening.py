@@ -307,3 +307,43 @@ def test_no_gate_waits_for_an_erratic_second_voltmeter():
     for volts in (0.0, 65.5) * 6:
         run.poll(sensors={SECOND: volts})
     assert run.outputs.current_a == -5
+
+
+@pytest.mark.parametrize(
+    ("field", "true", "wild"),
+    [
+        ("current_a", -9.0, -32.75),
+        ("voltage_v", 11.5, 0.0),
+        ("voltage_v", 8.0, 0.0),
+        ("battery_degc", 35.0, 85.0),
+    ],
+)
+@pytest.mark.parametrize("place", [0, 1, 2, 3])
+def test_a_wild_sample_among_the_witnesses_of_a_true_jump_is_never_believed(field, true, wild, place):
+    sieve, values = Sieve(LOAD, current_a=-5.0), [true] * 8
+    values[place] = wild
+    believed = sieve.feed(field, *values)
+    assert wild not in believed and believed[-1] == true
+    assert not sieve.screening.doubtful and sieve.screening.failed() is None
+
+
+def test_a_current_that_has_just_moved_far_excuses_none_beyond_its_command():
+    sieve = Sieve(Outputs(Drive(-18.0, -18.0, cutoff_v=10.3), -18.0))
+    assert sieve.feed("current_a", -2.0, -6.0, -12.0, -18.0)[-1] == -18.0  # a slow start, confirmed
+    assert sieve.feed("current_a", -32.75, -18.0) == [-18.0, -18.0]
+
+
+def test_two_wild_samples_before_a_small_true_jump_are_not_believed():
+    assert Sieve().feed("voltage_v", 0.0, 0.0, 12.3, 12.3) == [12.5, 12.5, 12.5, 12.3]
+    assert 85.0 not in Sieve().feed("battery_degc", 85.0, 85.0, 27.5, 27.5)
+
+
+def test_a_lead_that_is_lost_in_two_falls_is_found():
+    sieve = Sieve()
+    sieve.feed("voltage_v", 7.0, 7.0, 4.0, 4.0)
+    assert sieve.screening.voltage.fault == "fell at once from 12.50 V to 4.00 V"
+
+
+def test_a_steep_true_knee_is_no_lost_lead():
+    sieve = Sieve(LOAD, voltage_v=11.2, current_a=-5.0)
+    assert sieve.feed("voltage_v", 10.8, 8.0, 5.0, 3.0)[-1] == 3.0 and sieve.screening.failed() is None

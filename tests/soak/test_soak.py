@@ -20,6 +20,6 @@ def test_flaws_cause_no_trip_and_no_wrong_capacity(engine, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(len(FAULTS)), ids=FAULTS)
+@pytest.mark.parametrize("seed", [*range(len(FAULTS)), 83], ids=[*FAULTS, "welded on to a full battery"])
 def test_a_fault_ends_safe_with_no_wrong_capacity(engine, seed):
     assert trial(engine, seed, faulty=True).problems == []

@@ -154,7 +154,7 @@ def _check_end(outcome, state, lab, rated_ah):
         outcome.problems.append(f"false trip: {state.cause}: {state.detail}")
     if state.cause == "internal":
         outcome.problems.append(state.detail)
-    if live and not (outcome.fault in UNSWITCHABLE and (state.still_live or "by hand" in state.detail)):
+    if live and not (outcome.fault in UNSWITCHABLE and state.still_live):
         outcome.problems.append(f"left on without a word: {live}")
     if outcome.fault == "battery_reversed" and cell.charged_ah + cell.discharged_ah:
         outcome.problems.append("a source was on the reversed battery")

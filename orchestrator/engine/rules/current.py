@@ -138,10 +138,13 @@ def _wrong_current(poll: Poll, drive: Drive | None, zero_a: float) -> Violation:
     asked_a = drive.low_a if drive.firmware else poll.outputs.current_a
     detail = f"{amps:.2f} A flows at {poll.reading.voltage_v:.2f} V, but {asked_a:g} A was commanded"
     # A charger that is welded on to a full battery gives no current until a load draws some.
-    for name, own_a in poll.reading.ammeters.items():
+    ammeters = poll.reading.ammeters
+    delivered = any(each * asked_a > 0 and abs(each) > 2 * zero_a for each in ammeters.values())
+    for name, own_a in ammeters.items():
         if own_a * asked_a < 0 and abs(own_a) > 2 * zero_a:
             advice = "its relay may be welded. Disconnect it by hand"
-            return Violation("current", f"{detail}, and {name} gives {own_a:.2f} A: {advice}")
+            welded = f"{name} gave current while it was switched off" if delivered else ""
+            return Violation("current", f"{detail}, and {name} gives {own_a:.2f} A: {advice}", welded=welded)
     return Violation("current", f"{detail}: check the battery, its leads and the relays")
 
 
@@ -156,4 +159,4 @@ class StepCharge(Rule):
             return None
         detail = f"this step has moved {abs(poll.moved_ah):.3g} Ah, over the limit of {self._limit_ah:.3g} Ah"
         advice = "Check the voltmeter and `battery.capacity`, or raise `limits.step_charge`"
-        return Violation("step_charge", f"{detail}. {advice}", blocks_ack=False)
+        return Violation("step_charge", f"{detail}. {advice}", blocks_ack=False, doubts_voltage=True)

@@ -16,6 +16,8 @@ class Violation(NamedTuple):
     detail: str
     trips: bool = True  # otherwise it only ends the step
     blocks_ack: bool = True
+    doubts_voltage: bool = False  # the voltmeter may be wrong, and with it a capacity that is being measured
+    welded: str = ""  # a message about a welded source that gives no current once the others are off
 
 
 @dataclass(slots=True)

@@ -20,7 +20,9 @@ FLATTEST = 0.003  # the share by which even LiFePO4's voltage falls over its who
 LEAST_STILL, MOST_STILL = 0.05, 0.75  # shares of the capacity over which a voltage may read the same
 UNFOLLOWED_K_S = 20 * 3600.0  # air this much warmer or cooler for this long moves any battery by 2 K
 
-VOLTMETER = "the voltmeter"  # a detail that begins so is about the voltage, which a capacity depends on
+
+def _voltmeter_fault(detail: str) -> Violation:
+    return Violation("sensor", f"the voltmeter {detail}", doubts_voltage=True)
 
 
 class ChamberSensor(Rule):
@@ -67,12 +69,12 @@ class Meters(Rule):
         elif (track := self._screening.failed()) is self._screening.voltage:
             poll.voltage_v = math.nan
             advice = "a sense lead is loose, or the battery is disconnected or has failed open"
-            return Violation("sensor", f"{VOLTMETER} {self._screening.voltage.fault}: {advice}")
+            return _voltmeter_fault(f"{self._screening.voltage.fault}: {advice}")
         elif track is not None:
             return Violation("sensor", f"the sensor {track.name} {track.fault}: check its leads")
         elif poll.complete and not math.isfinite(reading.voltage_v + reading.current_a):
             values = f"{reading.voltage_v} V, {reading.current_a} A"
-            return Violation("sensor", f"{VOLTMETER} or the ammeter gives no number: {values}")
+            return _voltmeter_fault(f"or the ammeter gives no number: {values}")
         else:
             for sensor, value in reading.sensors.items():
                 if sensor.kind == "cell_voltage" and not math.isfinite(value):
@@ -94,8 +96,8 @@ class VoltmetersAgree(Rule):
                 poll.near = True
                 if held_s(self._timers, "voltmeters", poll.dt) < DISAGREE_S:
                     return None
-                detail = f"{VOLTMETER} reads {volts:.2f} V, but {sensor.name} reads {other:.2f} V"
-                return Violation("sensor", f"{detail}: check the leads and the scale of both")
+                detail = f"reads {volts:.2f} V, but {sensor.name} reads {other:.2f} V"
+                return _voltmeter_fault(f"{detail}: check the leads and the scale of both")
         self._timers.pop("voltmeters", None)
         return None
 
@@ -158,7 +160,7 @@ class FrozenVoltmeter(Rule):
                 and abs(self._moved_ah) > self._allowed_share() * self._rated_ah
             ):
                 detail = f"it has read {still.value:.3f} V while {abs(self._moved_ah):.3g} Ah moved"
-                self._found = Violation("sensor", f"{VOLTMETER} is frozen: {detail}. Restart the instrument")
+                self._found = _voltmeter_fault(f"is frozen: {detail}. Restart the instrument")
         return self._found
 
     def _allowed_share(self) -> float:
