@@ -41,6 +41,12 @@ class HalfCycle:
     highest_v: float
 
 
+def net_charge_ah(log: Log) -> Floats:
+    """The charge put in up to each row, by the trapezoid rule."""
+    mean_a = (log.current_a[1:] + log.current_a[:-1]) / 2
+    return np.append(0.0, np.cumsum(mean_a * np.diff(log.time_s)) / 3600)
+
+
 def rest_current(log: Log) -> float:
     """The current up to which the battery is resting: 3 % of the current that moves the slowest tenth of
     the charge, or more if the ammeter shows an offset above that."""

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.integrate import cumulative_trapezoid
 
-from orchestrator.analysis.capacity import Log, rest_current
+from orchestrator.analysis.capacity import Log, net_charge_ah, rest_current
 
 USUAL_AFTER_S = 10.0  # the length of a pulse in the hybrid pulse power test
 STEADY = 0.1  # a current is steady while it stays within this share of the step
@@ -33,7 +32,7 @@ def current_steps(log: Log, after_s: float = USUAL_AFTER_S) -> list[CurrentStep]
     if len(log.time_s) < 3:
         return []
     time, voltage, current = log.time_s, log.voltage_v, log.current_a
-    charge_ah = cumulative_trapezoid(current, time, initial=0) / 3600
+    charge_ah = net_charge_ah(log)
     return [
         CurrentStep(
             time_s=float(time[before]),

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter1d
 
-from orchestrator.analysis.capacity import Log, half_cycles
+from orchestrator.analysis.capacity import Log, half_cycles, net_charge_ah
 from orchestrator.model.excitation import Floats
 
 POINTS = 200  # in each curve
@@ -77,7 +76,7 @@ def differential_curves(log: Log) -> DifferentialCurves | None:
 
 def _constant_current_part(log: Log) -> tuple[float, Floats, Floats] | None:
     """The current that moved the most charge, and the charge moved and voltage of each row at it."""
-    net_ah = cumulative_trapezoid(log.current_a, log.time_s, initial=0) / 3600
+    net_ah = net_charge_ah(log)
     sign = np.sign(net_ah[-1])
     charge, size = sign * net_ah, sign * log.current_a
     usual_a = _usual_current(size[1:], np.abs(np.diff(charge)))

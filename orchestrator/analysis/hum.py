@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.optimize import minimize_scalar
 
 from orchestrator.analysis.kramers_kronig import rc_chain
 from orchestrator.analysis.spectrum import Complexes, Spectrum
@@ -24,6 +23,7 @@ WATCHED = 0.6  # of the clock: the band ends at a third, and hum just above it s
 FEWEST_HARMONICS = 8
 FEWEST_TONES = 7
 SIGNIFICANT = 6.0  # standard errors
+STANDS_OUT = 3.5  # times the median bin, which is about four standard errors
 HARMFUL = 0.003  # of the battery's answer at the nearest harmonic
 SPOILING = 0.01
 INSEPARABLE = 0.25  # cycles by which hum and a harmonic drift apart in the whole record
@@ -57,6 +57,8 @@ def find_hum(signals: Floats, step_s: float, sample_s: float, periods: int, bits
     if harmonics < FEWEST_HARMONICS or not candidates:
         return None
     record = _Record(signals, step_s, sample_s, periods, harmonics)
+    if record.is_clean():
+        return None
     found = [each for mains, multiples in candidates if (each := record.hum(mains, multiples))]
     return min(found, key=lambda each: record.fit(each.frequency_hz)[2], default=None)
 
@@ -120,6 +122,11 @@ class _Record:
         self.basis = np.linalg.qr(explained / np.linalg.norm(explained, axis=0))[0]
         self.left = self._unexplained(self.voltage[:, None])[:, 0]
 
+    def is_clean(self) -> bool:
+        """Whether no bin stands out from the noise. Then the search for hum, which is slow, is skipped."""
+        left = np.hypot(*self.left.reshape(2, -1))
+        return bool(left.max() < STANDS_OUT * np.median(left))
+
     def _unexplained(self, columns: Complexes) -> Floats:
         stacked = _real(columns)
         return np.asarray(stacked - self.basis @ (self.basis.T @ stacked))
@@ -163,6 +170,8 @@ class _Record:
 
     def _exact_hz(self, mains_hz: float, multiples: NDArray[np.int64]) -> float:
         """The frequency of the mains: roughly from the strongest bins, then by least squares."""
+        from scipy.optimize import minimize_scalar  # it takes 30 MB, and a recording without hum needs none
+
         wander = WANDER_HZ if mains_hz * self.sample_s < 0.5 else ALIASED_WANDER_HZ
         width = min(1 / self.span_s / multiples[-1], wander)
         tried = mains_hz + np.linspace(-wander, wander, min(int(8 * wander / width) | 1, 20_001))

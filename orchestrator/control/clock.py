@@ -38,11 +38,14 @@ class RealClock:
 
 
 class VirtualClock:
-    """Sleeping moves a simulation on, and takes no time."""
+    """Sleeping moves a simulation on, and takes no time.
+
+    `advance` may stop early, and then returns the seconds that it left out.
+    """
 
     speed, boot = math.inf, ""
 
-    def __init__(self, advance: Callable[[float], None], start_utc: float) -> None:
+    def __init__(self, advance: Callable[[float], float | None], start_utc: float) -> None:
         self._advance = advance
         self._start_utc = start_utc
         self._now = 0.0
@@ -55,5 +58,4 @@ class VirtualClock:
 
     def sleep_until(self, moment: float, stop: threading.Event) -> None:
         if moment > self._now:
-            self._advance(moment - self._now)
-            self._now = moment
+            self._now = moment - (self._advance(moment - self._now) or 0.0)

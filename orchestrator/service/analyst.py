@@ -12,7 +12,7 @@ from orchestrator.results.health.step_analysis import analyse_pending
 from orchestrator.store.database import environment_for, open_database
 from orchestrator.store.tables import captures
 
-WORTH_A_PROCESS_S = 3.0  # a shorter run is over before the process has imported its libraries
+WORTH_A_PROCESS_S = 1.0  # a shorter run is over before the process has imported its libraries
 
 
 def in_a_thread(engine: Engine, run: int) -> AbstractContextManager[None]:
@@ -20,7 +20,7 @@ def in_a_thread(engine: Engine, run: int) -> AbstractContextManager[None]:
 
 
 @contextmanager
-def in_a_process(engine: Engine, run: int) -> Iterator[None]:
+def in_a_process(engine: Engine, run: int, fitting: bool) -> Iterator[None]:
     """For a rehearsal. Its loop never sleeps, so a thread would compete with it for the interpreter."""
     processes: list[subprocess.Popen[bytes]] = []
 
@@ -30,7 +30,8 @@ def in_a_process(engine: Engine, run: int) -> Iterator[None]:
         with engine.connect() as connection:
             if connection.scalar(select(captures.c.id).filter_by(run=run).limit(1)) is None:
                 return
-        command, env = [sys.executable, "-P", "-m", __name__, str(run)], environment_for(engine.url)
+        command = [sys.executable, "-P", "-m", __name__, str(run), "fits" if fitting else "spectra"]
+        env = environment_for(engine.url)
         processes.append(subprocess.Popen(command, env=env, stdin=subprocess.PIPE, start_new_session=True))
 
     try:
@@ -43,5 +44,7 @@ def in_a_process(engine: Engine, run: int) -> Iterator[None]:
 
 
 if __name__ == "__main__":
-    with in_a_thread(open_database(), int(sys.argv[1])):
+    database, run_id, fits = open_database(), int(sys.argv[1]), sys.argv[2] == "fits"
+    # Each round of fits ends by reading the whole run for the onset of failure, so those rounds are fewer.
+    with every(3.0 if fits else 0.1, "analysis", lambda: analyse_pending(database, run_id, fits)):
         sys.stdin.read()  # returns when the parent process ends, even if it is killed

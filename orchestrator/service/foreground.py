@@ -19,7 +19,7 @@ from orchestrator.control.view import View
 from orchestrator.errors import BadInput, Failure
 from orchestrator.model.program import Program, Step
 from orchestrator.monitoring.mqtt import Broker, Publisher
-from orchestrator.results.health.step_analysis import analyse_pending
+from orchestrator.results.health.step_analysis import analyse_pending, fit_for_summary
 from orchestrator.rig.file import RigFile, parse_rig
 from orchestrator.rig.lock import exclusive, exclusive_name
 from orchestrator.rig.rig import Rig
@@ -115,11 +115,11 @@ class Job:
 
     def as_rehearsal(self, keep_samples: bool = True) -> View:
         """If nobody will read the samples, virtual time leaps between events and not between samples."""
+        sparse = not keep_samples
         bench = TwinBench.for_program(self.program, self.faults)
+        clock = VirtualClock(bench.leap if sparse else bench.advance, time.time())
         with closing(Writer(self.engine)) as writer:
-            context = RunContext(bench, VirtualClock(bench.advance, time.time()), writer, twin=bench.snapshot)
-            if not keep_samples:
-                context = replace(context, sparse=True)
+            context = RunContext(bench, clock, writer, twin=bench.snapshot, sparse=sparse)
             return self._drive(None, context, "rehearsal", "twin", lambda *_: [])
 
     def _place(self, station: str) -> str:
@@ -173,10 +173,12 @@ class Job:
                 beside.enter_context(
                     Publisher(self.broker, station, lambda: [loop.commit_policy.view], self.engine)
                 )
-            with (
-                every(WATCH_S, "commands", lambda: commands.deliver({run.id: loop})),
-                (analyst.in_a_thread if context.rig else analyst.in_a_process)(self.engine, run.id),
-            ):
+            fitting = not context.sparse
+            if context.rig:
+                analysis = analyst.in_a_thread(self.engine, run.id)
+            else:
+                analysis = analyst.in_a_process(self.engine, run.id, fitting)
+            with every(WATCH_S, "commands", lambda: commands.deliver({run.id: loop})), analysis:
                 thread = threading.Thread(target=loop.drive, args=(stop, ends), name=f"channel {channel}")
                 thread.start()
                 try:
@@ -194,18 +196,21 @@ class Job:
                     f"the last records are not stored: {context.writer.failing}",
                 ]
                 raise Failure("\n".join(filter(None, lines)))
-            analyse_pending(self.engine, run.id)
+            analyse_pending(self.engine, run.id, fitting)
+            if not fitting:
+                fit_for_summary(self.engine, run.id)
             return view
 
 
 def _with_few_samples(program: Program) -> Program:
+    """No poll is made only to take a sample. Each poll that is made for another reason is stored as one."""
     instructions = (
         replace(each, sample_every_s=max(each.sample_every_s, SPARSE_LEAP_S))
         if isinstance(each, Step)
         else each
         for each in program.instructions
     )
-    return replace(program, instructions=tuple(instructions))
+    return replace(program, instructions=tuple(instructions), sample_on_v=0.0)
 
 
 def _require(rig: Rig, program: Program, channel: str) -> None:

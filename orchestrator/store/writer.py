@@ -3,9 +3,10 @@
 import json
 import logging
 import math
+import sqlite3
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +23,8 @@ log = logging.getLogger(__name__)
 
 RETRY_S = 1.0
 HUNG_S = 3.0  # a write that has taken this long counts as failing
+# SQLite before 3.32 takes at most 999 values in one statement.
+ROWS_A_STATEMENT = 1024 if sqlite3.sqlite_version_info >= (3, 32) else 64
 POINTS_PER_ROW = 8  # a capture's points take about this much less memory than samples
 
 Write = Callable[[Connection], object]
@@ -211,8 +214,24 @@ def _write_samples(connection: Connection, run: int, new: list[Sample], first: i
     # SQLite stores the NaN of a failed sensor as NULL, so PostgreSQL is made to do the same.
     key, value = ("?", "?") if connection.engine.name == "sqlite" else ("%s", "NULLIF(%s::float8, 'NaN')")
     marks = ", ".join(value if isinstance(each.type, Double) else key for each in samples.columns)
-    rows = [
-        (run, number, *sample[:-1], json.dumps(sample[-1]) if sample[-1] else None)
-        for number, sample in enumerate(new, first)
-    ]
-    connection.exec_driver_sql(f"INSERT INTO samples VALUES ({marks})", rows)
+    for start, count in _statements(len(new)):
+        some, values = new[start : start + count], list[Any]()
+        for number, sample in enumerate(some, first + start):
+            values += run, number
+            values += sample
+            values[-1] = json.dumps(sample[-1]) if sample[-1] else None
+        rows = ", ".join([f"({marks})"] * count)
+        connection.exec_driver_sql(f"INSERT INTO samples VALUES {rows}", tuple(values))
+
+
+def _statements(rows: int) -> Iterator[tuple[int, int]]:
+    """The first row of each INSERT, and how many it has.
+
+    Many rows go in one statement, since the thread gives up the interpreter for each. The counts are powers
+    of two, since the driver keeps a compiled copy of each different statement, of up to 1 MB.
+    """
+    start = 0
+    while start < rows:
+        count = min(2 ** int(math.log2(rows - start)), ROWS_A_STATEMENT)
+        yield start, count
+        start += count

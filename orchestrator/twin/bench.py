@@ -22,6 +22,8 @@ NOISE_DRAWS, NOISE_PEAK = 8191, 4.0
 FLOAT_C = 1 / 13  # the cycler's own charger: 5 A for 65 Ah
 BULK_OVER_FLOAT = 14.4 / 13.65
 NEAR_CUTOFF = 1.05
+NOTICED_VOLTAGE, NOTICED_CURRENT = 0.01, 0.08  # a change by these shares ends a leap,
+NOTICED_BATTERY_K, NOTICED_AIR_K = 1.0, 2.0  # and so does one of this size
 
 
 class TwinBench:
@@ -63,6 +65,26 @@ class TwinBench:
         self._choose_steps()
         self.world.advance(seconds)
 
+    def leap(self, seconds: float) -> float:
+        """Like `advance`, but it stops when something changes. Returns the seconds that it left out."""
+        cell, faults = self._cell, self.world.faults
+        volts, amps, degc, air = cell.voltage_v, cell.current_a, cell.degc, cell.chamber.degc
+        faults_before = set(faults)
+        most_v = NOTICED_VOLTAGE * abs(volts)
+        most_a = NOTICED_CURRENT * abs(amps) + self.capabilities.current_noise_a
+
+        def changed() -> bool:
+            if self._cut_off or faults != faults_before:
+                return True
+            if abs(cell.degc - degc) > NOTICED_BATTERY_K or abs(cell.chamber.degc - air) > NOTICED_AIR_K:
+                return True
+            if self._recording is not None:  # a sequence moves the voltage and the current all the time
+                return False
+            return abs(cell.voltage_v - volts) > most_v or abs(cell.current_a - amps) > most_a
+
+        self._choose_steps()
+        return self.world.advance(seconds, changed)
+
     def identify(self) -> dict[str, Identity]:
         self._reach()
         return {NAME: Identity(f"simulated {self.world.battery.chemistry} battery", emulated=True)}
@@ -80,6 +102,7 @@ class TwinBench:
                 degc = math.nan
         if self._recording is not None and self._recording.trace.done:
             capture, self._recording = self._recording.capture(self.world.rng), None
+        sensors = self.capabilities.sensors
         return Reading(
             volts,
             cell.current_a + amps,
@@ -91,7 +114,7 @@ class TwinBench:
             self._drifted,
             capture,
             self._run.phase if self._run else "",
-            {each: true_value(each, cell, faults) for each in self.capabilities.sensors},
+            {each: true_value(each, cell, faults) for each in sensors} if sensors else {},
         )
 
     def feed_watchdogs(self) -> None:
@@ -192,7 +215,7 @@ class TwinBench:
     def _choose_steps(self) -> None:
         """The cycler's programs and a source's cut-off act only between steps, so those stay short."""
         near_cutoff = self._cutoff_v > -math.inf and self._cell.voltage_v < NEAR_CUTOFF * self._cutoff_v
-        self.world.adaptive = self._run is None and not near_cutoff
+        self.world.adaptive = self._run is None and self._recording is None and not near_cutoff
 
     def _act_out_faults(self) -> None:
         world, battery = self.world, self.world.battery

@@ -1,17 +1,14 @@
 """One battery with its terminals: sources go on and off, and the true voltage, current and heat follow."""
 
-from collections import deque
 from collections.abc import Sequence
-from itertools import groupby
 from math import exp, inf
 from typing import Any, NamedTuple
 
 from orchestrator.twin.chamber import Chamber
 from orchestrator.twin.chemistry import Chemistry, State
+from orchestrator.twin.pattern import RECORDING_STEP_S, Pattern
 from orchestrator.twin.trace import Trace
 
-RECORDING_STEP_S = 0.5  # unless the battery is linear for longer
-LINEAR_SHARE = 1e-6  # of its voltage: how far from a straight line it may then be
 REGULATION_V = 1e-5  # how closely a source holds its ceiling or floor
 RETUNE_SOC, RETUNE_K, RETUNE_WEAR = 0.01, 0.5, 0.02
 RUNAWAY_K, RUNAWAY_GAIN, BURNT_OUT_DEGC = 20.0, 1.5, 200.0
@@ -39,7 +36,7 @@ class Cell:
         self._chemistry = chemistry
         self._faults = faults
         self._state = chemistry.rested(soc)
-        self._patterns: dict[str, tuple[deque[list[float]], float | None]] = {}
+        self._patterns: dict[str, Pattern] = {}
         self._lead_ohm: dict[str, float] = {}  # by terminal
         self._weak: State | None = None  # of a whole battery of cells like the weak one
         self._traces: list[Trace] = []
@@ -118,11 +115,9 @@ class Cell:
         self, terminal: str, levels_a: Sequence[float], rate_hz: float, ceiling_v: float | None = None
     ) -> None:
         """From now, drive each level in turn for 1 / rate_hz, and then disconnect. `record` captures it."""
-        runs = deque([level, len(list(same)) / rate_hz] for level, same in groupby(levels_a))
         self.disconnect(terminal)
-        if runs:
-            self._set(terminal, runs[0][0], ceiling_v, None)
-            self._patterns[terminal] = runs, ceiling_v
+        self._patterns[terminal] = Pattern(levels_a, rate_hz, ceiling_v)
+        self._follow(terminal)
 
     def playing(self, terminal: str) -> bool:
         return terminal in self._patterns
@@ -136,15 +131,7 @@ class Cell:
         """For the World, which keeps the steps short."""
         while self._patterns or self._traces:
             self._traces = [trace for trace in self._traces if not trace.done]
-            step_s = seconds
-            for runs, _ in self._patterns.values():
-                if runs[0][1] < step_s:
-                    step_s = runs[0][1]
-            if step_s > RECORDING_STEP_S and not self._is_linear_for(step_s):
-                step_s = RECORDING_STEP_S
-            self._step(step_s)
-            self._move_patterns(step_s)
-            seconds -= step_s
+            seconds -= self._play_alone(seconds) or self._step_finely(seconds)
             if seconds < 1e-9:
                 return
         self._step(seconds)
@@ -192,33 +179,39 @@ class Cell:
         self.sources[terminal] = Source(current_a, limit_v)
         self.rewire()
 
-    def _is_linear_for(self, seconds: float) -> bool:
-        """Whether no source will meet its limit, and the voltage behind the circuit will move in a straight
-        line. A trace is then exact for one step of this length."""
-        amps = sum(source.current_a for source in self.sources.values())
-        start_v = self._state[0]
-        middle_v = self._chemistry.step(self._state, amps, seconds / 2)[0]
-        end_v = self._chemistry.step(self._state, amps, seconds)[0]
-        if self._faults or abs(middle_v - (start_v + end_v) / 2) > LINEAR_SHARE * start_v:
-            return False
-        ohm = self.circuit.series_ohm + sum(
-            each * min(seconds / lag_s, 1) for each, lag_s in self.circuit.pairs
-        )
-        reach_v = abs(end_v - start_v) + sum(map(abs, self._held)) + ohm * abs(amps)
-        return all(
-            source.limit_v > start_v + reach_v if source.current_a > 0 else source.limit_v < start_v - reach_v
-            for source in self.sources.values()
-        )
+    def _play_alone(self, seconds: float) -> float:
+        """The quick way through a pattern, while nothing else acts. Returns the seconds that it covered."""
+        if self._faults or len(self.sources) != 1 or not self._patterns:
+            return 0.0
+        ((terminal, pattern),) = self._patterns.items()
+        if self._lead_ohm.get(terminal):
+            return 0.0
+        answer = pattern.play(self._chemistry, self.circuit, self._state, self._held, seconds)
+        if answer.stretches:
+            for trace in self._traces:
+                trace.add(answer.stretches, answer.seconds, self.circuit)
+            self._state, self._held = answer.state, answer.held
+            heat_w = answer.heat_j / answer.seconds
+            self._wear_and_warm(answer.charged_as, answer.discharged_as, heat_w, answer.seconds)
+            self._follow(terminal)
+        return answer.seconds
 
-    def _move_patterns(self, seconds: float) -> None:
-        for terminal, (runs, ceiling_v) in list(self._patterns.items()):
-            runs[0][1] -= seconds
-            if runs[0][1] < 1e-9:
-                runs.popleft()
-                if runs:
-                    self._set(terminal, runs[0][0], ceiling_v, None)
-                else:
-                    self.disconnect(terminal)
+    def _step_finely(self, seconds: float) -> float:
+        """One step that is short enough for a trace, and passes no edge of a pattern. Returns its length."""
+        step_s = min(seconds, RECORDING_STEP_S, *(each.runs[0][1] for each in self._patterns.values()))
+        self._step(step_s)
+        for terminal, pattern in list(self._patterns.items()):
+            if pattern.move(step_s):
+                self._follow(terminal)
+        return step_s
+
+    def _follow(self, terminal: str) -> None:
+        """Set its source to the level that its pattern has reached."""
+        pattern = self._patterns[terminal]
+        if pattern.runs:
+            self._set(terminal, pattern.runs[0][0], pattern.ceiling_v, None)
+        else:
+            self.disconnect(terminal)
 
     def _tune(self, soc: float, degc: float, wear: float) -> None:
         self._tuned = soc, degc, wear
@@ -246,32 +239,37 @@ class Cell:
             return
         for trace in self._traces:
             from_v, to_v = self._state[0] * self._working, state[0] * self._working
-            trace.add(seconds, current_a, from_v, to_v, self.circuit, held)
+            trace.add([(seconds, current_a, from_v, to_v, *held)], seconds, self.circuit)
         for index, decay, ohm in self._decays:
             held[index] = held[index] * decay + ohm * current_a
         self._state = state
         if self._weak is not None:
             self._weak = self._chemistry.step(self._weak, current_a / WEAK_CAPACITY, seconds)
             self._weak_v = (self._weak[0] - state[0]) / self._chemistry.cells
-        self._wear_and_warm(current_a, state[2] + circuit_v * current_a, seconds)
-
-    def _wear_and_warm(self, current_a: float, heat_w: float, seconds: float) -> None:
-        chemistry = self._chemistry
-        if current_a < 0:
-            self.discharged_ah -= current_a * seconds / 3600
-            self.wear -= chemistry.wear_per_as * current_a * seconds
+        moved_as, heat_w = current_a * seconds, state[2] + circuit_v * current_a
+        if moved_as > 0:
+            self._wear_and_warm(moved_as, 0.0, heat_w, seconds)
         else:
-            self.charged_ah += current_a * seconds / 3600
-        self.wear += chemistry.wear_per_s * seconds
-        over_k = self.degc - self.chamber.degc
+            self._wear_and_warm(0.0, -moved_as, heat_w, seconds)
+
+    def _wear_and_warm(self, charged_as: float, discharged_as: float, heat_w: float, seconds: float) -> None:
+        chemistry = self._chemistry
+        self.charged_ah += charged_as / 3600
+        self.discharged_ah += discharged_as / 3600
+        over_k = self.degc - self.chamber.mean_degc
         heat_w -= chemistry.cooling_w_per_k * over_k
         if self._faults:
             heat_w += self._fault_heat_w(over_k, seconds)
-        self.degc += heat_w * seconds / chemistry.heat_capacity_j_per_k
+        # Cooling and wear go by the temperature in the middle of the step, so that a long step is accurate.
+        rise_k = (
+            heat_w * seconds / (chemistry.heat_capacity_j_per_k + chemistry.cooling_w_per_k * seconds / 2)
+        )
+        soc, degc, wear = self._tuned
+        pace = 2 ** ((self.degc + rise_k / 2 - degc) / chemistry.wear_doubles_k)
+        self.wear += pace * (chemistry.wear_per_as * discharged_as + chemistry.wear_per_s * seconds)
+        self.degc += rise_k
         if "temperature_jump" in self._faults:
             self.degc = max(self.degc, JUMP_DEGC)
-
-        soc, degc, wear = self._tuned
         if (
             abs(self._state[1] - soc) > RETUNE_SOC
             or abs(self.degc - degc) > RETUNE_K

@@ -12,6 +12,7 @@ class Chamber:
 
     def __init__(self) -> None:
         self.degc = ROOM_DEGC
+        self.mean_degc = ROOM_DEGC  # over the last step
         self.setpoint_degc: float | None = None
 
     def advance(self, seconds: float, faults: set[str]) -> None:
@@ -21,4 +22,5 @@ class Chamber:
             target, lag_s = FLAT_OUT_DEGC, FLAT_OUT_S
         else:
             target, lag_s = self.setpoint_degc, CONTROLLED_S
-        self.degc = target + (self.degc - target) * exp(-seconds / lag_s)
+        before, self.degc = self.degc, target + (self.degc - target) * exp(-seconds / lag_s)
+        self.mean_degc = (before + self.degc) / 2

@@ -14,6 +14,7 @@ class Chemistry(Protocol):
     cells: int  # in series
     heat_capacity_j_per_k: float
     cooling_w_per_k: float
+    wear_doubles_k: float  # both kinds of wear double with each rise of this size
     capacity_as: float  # these three follow `tune`
     wear_per_s: float
     wear_per_as: float  # of discharge

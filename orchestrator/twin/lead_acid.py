@@ -90,6 +90,7 @@ class LeadAcid:
         self._layer_f = LAYER_F * MODEL_CELLS * self._size
         self.heat_capacity_j_per_k = 40e3 * self._size * self.cells / MODEL_CELLS
         self.cooling_w_per_k = self.heat_capacity_j_per_k / 3600
+        self.wear_doubles_k = 10.0
         self.tune(1.0, 20.0, 0.0)
 
     def rested(self, soc: float) -> State:
@@ -99,12 +100,12 @@ class LeadAcid:
         capacity_ah, *aged = BY_WEAR(wear)
         self._warmth, *warmed = BY_DEGC(degc)
         ri, rt, cs, rx, cx = [a * b * c for a, b, c in zip(aged, warmed, BY_SOC(soc), strict=True)]
-        pace = 2 ** ((degc - 20) / 10)  # life halves for each 10 K
+        pace = 2 ** ((degc - 20) / self.wear_doubles_k)
         self.capacity_as = capacity_ah * self._size * 3600
         self._gassing_a = GASSING_A * self._size * pace
         self._leak_per_s = SELF_DISCHARGE_PER_S * pace
-        self.wear_per_s = pace / (1200 * 3600)
-        self.wear_per_as = pace / (12000 * 3600 * self._size)
+        self.wear_per_s = pace / (1196 * 3600)
+        self.wear_per_as = pace / (11960 * 3600 * self._size)
         ohms, milliohms = self._ohms, self._ohms / 1000
         circuit = inner_branch(ri * milliohms, rt * milliohms, cs / ohms, rx * milliohms, cx / ohms)
         return shunted(circuit, self._supercapacitor_f)
@@ -121,7 +122,11 @@ class LeadAcid:
         dry_soc += (1 - reach - dry_soc) * seconds / (DIFFUSION_S + seconds / 2)
 
         stored_a, gas_a = current_a, 0.0
-        accepted_a = (1 - soc) * self.capacity_as / ACCEPTANCE_S
+        missing_as = (1 - soc) * self.capacity_as
+        filled_as = current_a * seconds / 2  # by the middle of the step
+        if filled_as > missing_as / 4:
+            filled_as = missing_as / 4
+        accepted_a = (missing_as - filled_as) / ACCEPTANCE_S
         excess_a = current_a - accepted_a - FRESH * fresh_a
         if seconds and (layer_v > 0 or excess_a > 0):
             # The excess charges the double layer, which leaks into gas and the plates. Backward Euler.

@@ -87,6 +87,7 @@ class LithiumIon:
         self._supercapacitor_f = battery.supercapacitor_f
         self.heat_capacity_j_per_k = 45.0 * self._size * self.cells
         self.cooling_w_per_k = self.heat_capacity_j_per_k / 400
+        self.wear_doubles_k = DOUBLING_K
         self.tune(1.0, 20.0, 0.0)
 
     def rested(self, soc: float) -> State:

@@ -44,6 +44,7 @@ class NickelMetalHydride:
         self._supercapacitor_f = battery.supercapacitor_f
         self.heat_capacity_j_per_k = 50.0 * self._size * self.cells
         self.cooling_w_per_k = self.heat_capacity_j_per_k / 600
+        self.wear_doubles_k = DOUBLING_K
         self.tune(1.0, 20.0, 0.0)
 
     def rested(self, soc: float) -> State:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from orchestrator.twin.cell import Cell
 
-LONGEST_S, GROWTH = 300.0, 2.0
+LONGEST_S, GROWTH = 600.0, 2.0
 # The most that one step should change each of these.
-VOLTAGE_SHARE, CURRENT_SHARE, SOC, BATTERY_K, AIR_K = 0.002, 0.03, 0.01, 0.25, 0.5
+VOLTAGE_SHARE, CURRENT_SHARE, SOC, BATTERY_K, AIR_K = 0.004, 0.025, 0.02, 0.5, 1.0
 SMALL_CURRENT_C = 1e-3  # under this, a change of current is judged against this
 
 

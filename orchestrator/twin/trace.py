@@ -5,6 +5,10 @@ import numpy as np
 from orchestrator.model.excitation import Floats
 from orchestrator.twin.circuit import Circuit
 
+# A stretch of steady current: its seconds, its current, the voltage behind the circuit at its start and at
+# its end, and then the voltage across each RC pair at its start.
+Stretch = tuple[float, ...]
+
 
 class Trace:
     """Made by `Cell.record`. It fills as the world advances, until `done`."""
@@ -12,8 +16,9 @@ class Trace:
     def __init__(self, duration_s: float) -> None:
         self.duration_s = duration_s
         self.elapsed_s = 0.0
-        self._rows: list[tuple[float, ...]] = []
+        self._stretches: list[Stretch] = []
         self._circuits: list[Circuit] = []
+        self._counts: list[int] = []  # of the stretches on each circuit
 
     @property
     def done(self) -> bool:
@@ -23,19 +28,11 @@ class Trace:
         """End it now. What it has can still be sampled."""
         self.duration_s = min(self.duration_s, self.elapsed_s)
 
-    def add(
-        self,
-        seconds: float,
-        current_a: float,
-        from_v: float,
-        to_v: float,
-        circuit: Circuit,
-        held: list[float],
-    ) -> None:
-        """A stretch of steady current: the voltage behind the circuit, and across its pairs at the start."""
-        if not self._circuits or self._circuits[-1] is not circuit:
-            self._circuits.append(circuit)
-        self._rows.append((self.elapsed_s, seconds, current_a, from_v, to_v, len(self._circuits) - 1, *held))
+    def add(self, stretches: list[Stretch], seconds: float, circuit: Circuit) -> None:
+        """`seconds` is the length of all of them."""
+        self._stretches += stretches
+        self._circuits.append(circuit)
+        self._counts.append(len(stretches))
         self.elapsed_s += seconds
 
     def sample(self, rate_hz: float, skew_s: float = 0.0) -> tuple[Floats, Floats]:
@@ -47,17 +44,20 @@ class Trace:
         count = int(min(self.elapsed_s, self.duration_s) * rate_hz + 1e-3)
         if not count:
             return np.empty(0), np.empty(0)
-        rows = np.array(self._rows)
-        start, length, current, from_v, to_v = rows[:, :5].T
-        which = rows[:, 5].astype(int)
-        series = np.array([circuit.series_ohm for circuit in self._circuits])[which]
-        ohms, lags = np.array([circuit.pairs for circuit in self._circuits])[which].transpose(2, 0, 1)
-        level = from_v + current * (series + ohms.sum(axis=1))
+        rows = np.array(self._stretches)
+        length, current, from_v, to_v = rows[:, :4].T
+        start = np.cumsum(length) - length
+        circuits = {each: index for index, each in enumerate(dict.fromkeys(self._circuits))}
+        which = np.repeat([circuits[each] for each in self._circuits], self._counts)
+        series = np.array([circuit.series_ohm for circuit in circuits])[which]
+        ohms, lags = np.array([circuit.pairs for circuit in circuits])[which].transpose(2, 1, 0)
+        level = from_v + current * (series + ohms.sum(axis=0))
         slope = (to_v - from_v) / length
-        transient = (rows[:, 6:] - ohms * current[:, None]) * lags
+        transients = (rows[:, 4:].T - ohms * current) * lags
 
         def volt_seconds(row: np.ndarray, into: Floats) -> Floats:
-            decayed = (transient[row] * np.expm1(-into[:, None] / lags[row])).sum(axis=1)
+            pairs = zip(transients, lags, strict=True)
+            decayed = sum(transient[row] * np.expm1(-into / lag[row]) for transient, lag in pairs)
             return np.asarray((level[row] + slope[row] * into / 2) * into - decayed)
 
         windows = (np.arange(count + 1) - 0.5) / rate_hz

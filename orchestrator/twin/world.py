@@ -64,11 +64,14 @@ class World:
         self._step_sizes.append(StepSize(self.cells[-1], self.battery.capacity_ah))
         return self.cells[-1]
 
-    def advance(self, seconds: float) -> None:
+    def advance(self, seconds: float, until: Callable[[], bool] | None = None) -> float:
+        """`until` is asked after each sub-step. Returns the seconds that were left when it said to stop."""
         while seconds > 1e-9:
             step_s = seconds if seconds < self.step_s else self.step_s
             if self.adaptive and seconds > step_s and not self.faults:
-                step_s = min([seconds, *(each.next_s(self.now_s, step_s) for each in self._step_sizes)])
+                step_s = seconds
+                for each in self._step_sizes:
+                    step_s = min(step_s, each.next_s(self.now_s, self.step_s))
             if self._due:
                 step_s = min(step_s, self._due[0][0] - self.now_s)
             for chamber in self.chambers:
@@ -81,6 +84,9 @@ class World:
                 self._inject_due()
             for tick in self.ticks:
                 tick(step_s)
+            if until is not None and until():
+                return seconds
+        return 0.0
 
     def inject(self, kind: str) -> None:
         self.faults.add(known(kind))

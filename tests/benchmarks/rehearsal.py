@@ -3,18 +3,22 @@
 import json
 import os
 import subprocess
-import time
+from pathlib import Path
+from tempfile import mkdtemp
 
 from orchestrator.api import open_run
-from tests.benchmarks.measuring import Row, full_rehearsal
+from tests.benchmarks.measuring import Row, best_of, full_rehearsal
 from tests.support import COMMAND, ROOT
 
+ROUNDS = 2
 
-def rehearse(root):
-    """With no database, and the code and the schedule under `root`. Returns the seconds and the summary."""
-    start, command = time.perf_counter(), [*COMMAND, "rehearse", "schedules/aging.yaml", "--json"]
-    done = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True)
-    return time.perf_counter() - start, json.loads(done.stdout)
+
+def rehearse(root, *options):
+    """With the code and the schedule under `root`. Returns the summary."""
+    command = [*COMMAND, "rehearse", "schedules/aging.yaml", "--json", *options]
+    env = os.environ | {"PYTHONPATH": str(root)}  # for the process that it starts, too
+    done = subprocess.run(command, cwd=root, env=env, capture_output=True, text=True, check=True)
+    return json.loads(done.stdout)
 
 
 def _results(summary):
@@ -30,10 +34,13 @@ def _onset(summary):
 
 def measure(scratch):
     # The released commit does the same work with and without --db.
-    released_s, _ = rehearse(os.environ["ORCHESTRATOR_RELEASED"])
-    quick_s, quick = rehearse(ROOT)
-    db, usage = full_rehearsal(scratch)
-    for work, seconds, target in (("`rehearse`", quick_s, 4), ("`rehearse --db`", usage.wall_s, 1)):
+    released_s, quick_s, kept_s = best_of(
+        ROUNDS,
+        lambda: rehearse(os.environ["ORCHESTRATOR_RELEASED"]),
+        lambda: rehearse(ROOT),
+        lambda: rehearse(ROOT, "--db", Path(mkdtemp(dir=scratch)) / "aging.db"),
+    )
+    for work, seconds, target in (("`rehearse`", quick_s, 4), ("`rehearse --db`", kept_s, 1)):
         ratio = released_s / seconds
         yield Row(
             work,
@@ -43,7 +50,8 @@ def measure(scratch):
             f"{target}×",
             ratio >= target,
         )
-    kept = open_run("last", db).summary()
+    db, usage = full_rehearsal(scratch)
+    quick, kept = rehearse(ROOT), open_run("last", db).summary()
     pairs = zip(_results(quick), _results(kept), strict=True)
     error = max(abs(ours / theirs - 1) for ours, theirs in pairs)
     same = error <= 0.005 and (quick["trips"], _onset(quick)) == (kept["trips"], _onset(kept))

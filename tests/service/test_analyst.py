@@ -21,12 +21,14 @@ def unanalysed(quickstart_db, tmp_path):
 
 def test_another_process_stores_the_same_fits(quickstart_db, tmp_path):
     engine, fits = unanalysed(quickstart_db, tmp_path)
-    with analyst.in_a_process(engine, 1):
+    with analyst.in_a_process(engine, 1, fitting=True):
         eventually(lambda: len(rows(engine, FITS)) == len(fits))
     assert rows(engine, FITS) == fits
 
 
 def test_the_process_ends_when_its_parent_is_gone(quickstart_db, tmp_path):
     env = environment_for(unanalysed(quickstart_db, tmp_path)[0].url)
-    done = subprocess.run([sys.executable, "-m", analyst.__name__, "1"], env=env, input=b"", timeout=60)
+    done = subprocess.run(
+        [sys.executable, "-m", analyst.__name__, "1", "fits"], env=env, input=b"", timeout=60
+    )
     assert done.returncode == 0

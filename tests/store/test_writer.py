@@ -5,6 +5,7 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
+from sqlalchemy import event
 
 from orchestrator.engine.accounting import step_row
 from orchestrator.engine.state import Progress
@@ -141,3 +142,16 @@ def test_several_stations_write_at_once(where, engine):
             assert seconds(engine, run) == list(range(20))
             assert [each.id for each in runs.unfinished(connection, run.station, ["a"])] == [run.id]
     assert len(rows(engine, "SELECT * FROM events WHERE station = detail")) == 80
+
+
+def test_batches_of_any_size_are_stored_whole_with_few_different_statements(engine, writer):
+    """The driver keeps each different statement, so a long run's memory would grow."""
+    run, statements, stored = new_run(engine), set(), 0
+    event.listen(engine, "before_cursor_execute", lambda *given: statements.add(given[2]))
+    for size in (*range(1, 40), 1023, 1024, 2500):
+        batch = [(1, 1.8e9, stored + each, 12.5, 0.0, 20.0, None, None) for each in range(size)]
+        writer.submit(Batch(run, Records(batch), {}))
+        assert writer.flush(run.id, 10), writer.failing
+        stored += size
+    assert seconds(engine, run) == list(range(stored))
+    assert len([each for each in statements if each.startswith("INSERT INTO samples")]) <= 11

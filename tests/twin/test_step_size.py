@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 from orchestrator.model.program import Battery
-from orchestrator.twin import cell as cell_module
+from orchestrator.twin.cell import Cell
 from orchestrator.twin.world import World
 from tests.twin.by_hand import HOUR, NMC, VRLA
 
@@ -42,7 +42,7 @@ def test_a_recording_in_whole_levels_is_the_same_as_in_short_steps(monkeypatch, 
         return trace.sample(8)
 
     volts, currents = recorded()
-    monkeypatch.setattr(cell_module, "LINEAR_SHARE", -1)
+    monkeypatch.setattr(Cell, "_play_alone", lambda *_: 0.0)
     fine_volts, fine_currents = recorded()
     assert volts == approx(fine_volts, abs=5e-5)
     assert currents == approx(fine_currents, abs=0.002)  # at a ceiling, microvolts move the current

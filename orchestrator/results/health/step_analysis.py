@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
-from sqlalchemy import Connection, Engine, func, select
+from sqlalchemy import ColumnElement, Connection, Engine, func, select, true
 from sqlalchemy.exc import IntegrityError, SQLAlchemyError
 
 from orchestrator.analysis.aging import CONSTANT_PHASE, GENERAL_CIRCUITS, GOOD_FIT, fit_each
@@ -18,8 +18,8 @@ from orchestrator.analysis.spectrum import Measurement
 from orchestrator.model.program import Battery
 from orchestrator.results.formatting import figures, flagged, group_name
 from orchestrator.results.health.bulk_capacitance import cb_f, rd_ohm
-from orchestrator.results.health.trends import TrendOnset, find_onset, onset_sentence, read_trend
-from orchestrator.results.queries.groups import split
+from orchestrator.results.health.trends import Trend, TrendOnset, find_onset, onset_sentence, read_trend
+from orchestrator.results.queries.groups import GroupPass, split
 from orchestrator.results.queries.history import Record, read_steps, snapshot
 from orchestrator.results.queries.measurements import HARMLESS, read_measured, read_spectra
 from orchestrator.results.queries.samples import before_step
@@ -34,23 +34,49 @@ BUILT_IN = (*PUBLISHED, CONSTANT_PHASE, *GENERAL_CIRCUITS)
 ONSET_EVENTS = ("onset_suspected", "onset", "onset_withdrawn")
 
 
-def analyse_pending(engine: Engine, run_id: int) -> int:
-    """Analyse the steps that have ended since the last call, and say how many. Finding none is one query."""
+def analyse_pending(engine: Engine, run_id: int, fitting: bool = True) -> int:
+    """Analyse the steps that have ended since the last call, and say how many. Finding none is one query.
+
+    Without `fitting`, spectra are measured but no circuit is fitted. `fit_for_summary` can follow.
+    """
     last = select(func.coalesce(func.max(measurements.c.step), 0)).where(measurements.c.run == run_id)
-    return _analyse_after(engine, run_id, last.scalar_subquery(), own=None)
+    return _analyse_steps(engine, run_id, captures.c.step > last.scalar_subquery(), None, fitting)
 
 
 def reanalyse(engine: Engine, run_id: int, circuits: Sequence[str] = ()) -> int:
     """Analyse every step again, with these circuits too, replacing one at a time. No event is repeated."""
     for circuit in circuits:
         parse(circuit)  # a mistake is refused before anything is replaced
-    return _analyse_after(engine, run_id, 0, own=["".join(each.split()) for each in circuits])
+    return _analyse_steps(engine, run_id, true(), own=["".join(each.split()) for each in circuits])
 
 
-def _analyse_after(engine: Engine, run_id: int, after: Any, own: Sequence[str] | None) -> int:
+def fit_for_summary(engine: Engine, run_id: int) -> None:
+    """Fit only the spectra whose fits a summary uses.
+
+    Those are the sine sweeps, and the sequences that are watched for the onset of failure. If only one group
+    has sequences, all of them are used.
+    """
+    with snapshot(engine) as connection:
+        run, battery = find_run(connection, str(run_id)), program_of(connection, run_id).battery
+        groups, trend = _groups_and_trend(connection, run, battery)
+    needed = [each.step for each in trend.points] if trend else []
+    sequences_by_group = []
+    for group in groups:
+        measured = [each for point in group.measured.values() for each in point]
+        needed += [each.step for each in measured if each.mode == "sine"]
+        if sequences := [each.step for each in measured if each.kind == "prbs"]:
+            sequences_by_group.append(sequences)
+    if len(sequences_by_group) == 1:
+        needed += sequences_by_group[0]
+    _analyse_steps(engine, run_id, captures.c.step.in_(needed), own=())
+
+
+def _analyse_steps(
+    engine: Engine, run_id: int, which: ColumnElement[bool], own: Sequence[str] | None, fitting: bool = True
+) -> int:
     """`own` is the user's circuits. With None, nothing is redone and those of earlier steps are kept on."""
     redo = own is not None
-    captured = select(captures.c.step).where(captures.c.run == run_id, captures.c.step > after)
+    captured = select(captures.c.step).where(captures.c.run == run_id, which)
     query = select(steps).where(
         steps.c.run == run_id, steps.c.step.in_(captured), steps.c.ended_by.not_in(IN_HAND)
     )
@@ -63,30 +89,32 @@ def _analyse_after(engine: Engine, run_id: int, after: Any, own: Sequence[str] |
             own = connection.scalars(earlier.distinct()).all()
     done = 0
     for step in pending:
-        found, fitted = _analyse(engine, run, battery, step, own)
+        found, fitted = _analyse(engine, run, battery, step, own, fitting)
         with suppress(IntegrityError):  # another process stored this step meanwhile
             with engine.begin() as connection:
                 _store(connection, run, step, found, fitted, redo)
             done += 1
-    _announce_onset(engine, run, battery)
+    if fitting:
+        _announce_onset(engine, run, battery)
     return done
 
 
 def _analyse(
-    engine: Engine, run: Run, battery: Battery, step: Record, own: Sequence[str]
+    engine: Engine, run: Run, battery: Battery, step: Record, own: Sequence[str], fitting: bool
 ) -> tuple[Measurement, dict[str, Fit]]:
     found = Measurement("pulse" if "pulse" in step.kind else "")
     try:
         with engine.connect() as connection:
             raw = read_captures(connection, run.id, step.step)
             before = before_step(connection, run, step.step)
-            held = _held(connection, run, battery, step.step)
-            extra = [*own, *_general_before(connection, run, step)]
         found = checked(measure(step.kind, raw))
         if before and before.battery_degc is not None and math.isfinite(before.battery_degc):
             found.values.setdefault("battery_degc", before.battery_degc)  # a DAQ records none
-        if (spectrum := found.spectrum) is None:
+        if (spectrum := found.spectrum) is None or not fitting:
             return found, {}
+        with engine.connect() as connection:
+            held = _held(connection, run, battery, step.step)
+            extra = [*own, *_general_before(connection, run, step)]
         fitted = fit_each(spectrum, _circuits(battery, found.mode), held)
         if (
             HARMLESS.issuperset(found.flags)
@@ -167,12 +195,18 @@ def _store(
         add_event(connection, run, kind, words, **about, flags=flags, **found.values)
 
 
+def _groups_and_trend(
+    connection: Connection, run: Run, battery: Battery
+) -> tuple[Sequence[GroupPass], Trend | None]:
+    ended = [each for each in read_steps(connection, run.id, battery) if each.ended]
+    groups = split(ended, read_measured(connection, run.id, ended))
+    return groups, read_trend(connection, run, groups, read_spectra(connection, run.id))
+
+
 def _announce_onset(engine: Engine, run: Run, battery: Battery) -> None:
     """Add an event whenever the verdict changes: an onset is suspected, confirmed or withdrawn."""
     with snapshot(engine) as connection:
-        ended = [each for each in read_steps(connection, run.id, battery) if each.ended]
-        groups = split(ended, read_measured(connection, run.id, ended))
-        onset = find_onset(read_trend(connection, run, groups, read_spectra(connection, run.id)))
+        onset = find_onset(_groups_and_trend(connection, run, battery)[1])
         last = _last_onset_event(connection, run)
     if onset:
         kind, detail, data = _onset_event(onset)
