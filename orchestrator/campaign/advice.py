@@ -18,8 +18,7 @@ def backstops(program: Program) -> list[str]:
     share = limits.step_charge_ah / program.battery.capacity_ah
     timeouts = {(step.line, step.kind): step.timeout_s for step in sorted(program.steps(), key=_timeout_s)}
     return [
-        f"No source is switched on to a battery under {limits.start_voltage_v:.3g} V "
-        "(`limits.start_voltage`).",
+        f"No charge begins on a battery under {limits.start_voltage_v:.3g} V (`limits.start_voltage`).",
         f"No step moves more than {limits.step_charge_ah:.4g} Ah, {100 * share:.0f} % "
         "of the rated capacity, except a charge held at its voltage (`limits.step_charge`).",
         *(

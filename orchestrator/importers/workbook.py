@@ -49,7 +49,7 @@ def _opened(path: Path, max_bytes: int, source: SourceFile) -> Iterator[Any]:
         import openpyxl
     except ImportError:
         raise source.refusal(
-            "reading .xlsx needs openpyxl: pip install 'orchestrator[xlsx]', or export the sheet as CSV"
+            "reading .xlsx needs openpyxl: install this package with its [xlsx] extra, or save it as CSV"
         ) from None
     warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other parts that are not read
     try:

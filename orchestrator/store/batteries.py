@@ -1,6 +1,7 @@
 """Lists of runs and of batteries, and values that an operator measured by hand."""
 
 import time
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,12 +25,15 @@ class RunFilter:
     status: str | None = None  # or "unfinished"
     since: float | None = None  # the run was last written at or after this time
     metadata: dict[str, str] = field(default_factory=dict)
+    among: Collection[str] | None = None  # batteries, each by its exact id
 
     def conditions(self) -> list[ColumnElement[bool]]:
         exact = {"station": self.station, "channel": self.channel}
         found = [runs.c[key] == plain(value) for key, value in exact.items() if value is not None]
         patterns = {"battery": self.battery, "name": self.name}
         found += [_matches(key, plain(value)) for key, value in patterns.items() if value is not None]
+        if self.among is not None:
+            found.append(runs.c.battery.in_(self.among))
         if self.status is not None:
             found.append(runs.c.status.in_(UNFINISHED if self.status == "unfinished" else [self.status]))
         if self.since is not None:
@@ -71,8 +75,13 @@ def list_runs(connection: Connection, wanted: RunFilter, most: int | None = None
 def list_batteries(connection: Connection, wanted: RunFilter) -> list[dict[str, Any]]:
     """Each battery that has a run that fits, summed up over all its runs."""
     chosen = {run["battery"] for run in list_runs(connection, wanted)} - {None}
-    histories: dict[str, list[dict[str, Any]]] = {battery: [] for battery in sorted(chosen)}
-    for run in list_runs(connection, RunFilter(battery=wanted.battery or "*")):
+    return sum_up_batteries(sorted(chosen), list_runs(connection, RunFilter(battery=wanted.battery or "*")))
+
+
+def sum_up_batteries(ids: Iterable[str], listed: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """In the order of `ids`. `listed` comes from `list_runs`, and has all the runs of each."""
+    histories: dict[str, list[dict[str, Any]]] = {battery: [] for battery in ids}
+    for run in listed:
         if run["battery"] in histories:
             histories[run["battery"]].append(run)
     return [_summary(battery, history) for battery, history in histories.items()]

@@ -73,5 +73,5 @@ def test_what_cannot_be_read_is_refused_with_its_cause(book, monkeypatch):
     with pytest.raises(BadInput, match=r"log\.xlsx: this is not an \.xlsx workbook, or it is damaged"):
         read_log(path, Hints())
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(BadInput, match=r"orchestrator\[xlsx\]"):
+    with pytest.raises(BadInput, match=r"its \[xlsx\] extra"):
         read_log(path, Hints())

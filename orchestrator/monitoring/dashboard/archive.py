@@ -15,7 +15,7 @@ from orchestrator.results.export.tables import TABLES
 from orchestrator.results.formatting import cell, duration
 from orchestrator.results.report.markup import Content, Html, join, moment, tag
 from orchestrator.store import holds
-from orchestrator.store.batteries import RunFilter, list_batteries, list_runs
+from orchestrator.store.batteries import RunFilter, list_runs, sum_up_batteries
 from orchestrator.store.runs import SILENT_S, UNDER_WAY, UNFINISHED, Run, plain
 from orchestrator.store.tables import runs
 
@@ -95,12 +95,8 @@ def batteries_page(connection: Connection, filters: Mapping[str, str], after: st
     )
     ids = connection.scalars(query.distinct().order_by(runs.c.battery).limit(BATTERIES_A_PAGE + 1)).all()
     shown = ids[:BATTERIES_A_PAGE]
-    rows = [
-        _battery_row(each)
-        for battery in shown
-        for each in list_batteries(connection, RunFilter(battery))
-        if each["battery"] == battery  # an id may hold a *
-    ]
+    listed = list_runs(connection, RunFilter(among=shown))
+    rows = [_battery_row(each) for each in sum_up_batteries(shown, listed)]
     header = "Battery", "Runs", "Last channel", "Last status", "Elapsed", "Last capacity", "Metadata"
     nothing = "There are no such batteries. A battery gets its id from `battery.id` or `submit --battery`."
     content = [

@@ -72,7 +72,7 @@ def _writer(
     """Whatever can be refused is refused here, before a file is opened."""
     _check_step(run, step)
     if form == "tvi":
-        return partial(write_blocks, exported=_time_voltage_current(connection, run, step), separator=b"\t")
+        return partial(write_blocks, exported=_time_voltage_current(connection, run, step), separator="\t")
     if form == "impedance":
         return partial(write_text, rows=_one_spectrum(connection, run, step), separator=",")
     if form == "bdf":

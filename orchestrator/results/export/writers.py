@@ -17,6 +17,7 @@ from orchestrator.model.excitation import Floats
 from orchestrator.results.export.table import BlockTable, ExportTable, RowTable
 
 PARQUET_ROWS = 48_000  # in each row group
+TEXT_ROWS = 1000  # at a time. With more, Python asks the system for fresh memory each time, which is slow
 
 
 def typed(values: Floats, kind: type) -> NDArray[Any]:
@@ -29,7 +30,7 @@ def typed(values: Floats, kind: type) -> NDArray[Any]:
 def write_csv(file: IO[bytes], exported: ExportTable) -> None:
     write_text(file, [[_text(name) for name in exported.columns]], ",")
     if isinstance(exported, BlockTable):
-        write_blocks(file, exported, b",")
+        write_blocks(file, exported, ",")
     else:
         write_text(file, _spelled_rows(exported), ",")
 
@@ -61,37 +62,39 @@ def _spelled_rows(exported: RowTable) -> Iterator[list[Any]]:
 
 def write_text(file: IO[bytes], rows: Iterable[Sequence[Any]], separator: str) -> None:
     rows = iter(rows)
-    while batch := list(islice(rows, 2000)):
+    while batch := list(islice(rows, TEXT_ROWS)):
         text = io.StringIO()
         csv.writer(text, delimiter=separator, lineterminator="\n").writerows(batch)
         file.write(text.getvalue().encode(errors="replace"))
 
 
-def write_blocks(file: IO[bytes], exported: BlockTable, separator: bytes) -> None:
+def write_blocks(file: IO[bytes], exported: BlockTable, separator: str) -> None:
     """With no header. Each cell is spelled as it would be in a `RowTable`."""
     for block in exported.blocks:
-        if len(block):
-            columns = map(_cells, block.T, exported.columns.values())
-            file.write(b"\n".join(map(separator.join, zip(*columns, strict=True))) + b"\n")
+        for start in range(0, len(block), TEXT_ROWS):
+            columns = map(_cells, block[start : start + TEXT_ROWS].T, exported.columns.values())
+            lines = map(separator.join, zip(*columns, strict=True))
+            file.write("\n".join(lines).encode() + b"\n")
 
 
-def _cells(values: Floats, kind: type) -> list[bytes]:
+def _cells(values: Floats, kind: type) -> list[str]:
     if kind is datetime:
         return _iso_cells(values)
     # orjson writes the shortest exact digits, as `repr` does, in a tenth of the time.
     written = orjson.dumps(typed(values, kind), option=orjson.OPT_SERIALIZE_NUMPY)
-    cells = written[1:-1].replace(b"null", b"").split(b",")
+    cells = written[1:-1].decode().replace("null", "").split(",")
     size = abs(values)
     for row in np.flatnonzero((size > 0) & (size < 1e-4) | (size >= 1e16)):  # where `repr` has an exponent
-        cells[row] = repr(float(values[row])).encode()
+        cells[row] = repr(float(values[row]))
     return cells
 
 
-def _iso_cells(unix_s: Floats) -> list[bytes]:
+def _iso_cells(unix_s: Floats) -> list[str]:
     seconds = np.floor(unix_s)
     microseconds = seconds.astype(np.int64) * 1_000_000 + np.rint((unix_s - seconds) * 1e6).astype(np.int64)
-    cells: list[bytes] = np.strings.add((microseconds // 1000).astype("M8[ms]").astype("S23"), b"Z").tolist()
-    return cells
+    cells = np.strings.add((microseconds // 1000).astype("M8[ms]").astype("S23"), b"Z,")
+    # All cells have one length, so they can be decoded as one text, which is faster than one by one.
+    return cells.tobytes()[:-1].decode().split(",")
 
 
 def write_parquet(file: IO[bytes], exported: ExportTable) -> None:

@@ -34,7 +34,7 @@ FLAGS = {
     "ceiling": "the excitation was turned down at the voltage ceiling",
     "clipped": "the source did not deliver the whole current",
     "cut_short": "it ended early",
-    "disturbed": "the voltage moved by more than the excitation explains",
+    "disturbed": "the temperature or the mean voltage moved during the sweep",
     "ended_early": "the capacity check ended before the battery was empty",
     "gap": "no readings were taken for part of it",
     "gaps": "readings are missing from its captures",
