@@ -31,10 +31,13 @@ def missing_after_boot() -> str:
 
 
 def _ask(*command: str) -> list[str]:
+    # systemd's own programs report their errors on the notify socket, if they inherit it.
+    env = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
     try:
-        return subprocess.run(command, capture_output=True, text=True, timeout=10, check=True).stdout.split()
+        done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=10, check=True)
     except (OSError, subprocess.SubprocessError):
         return []
+    return done.stdout.split()
 
 
 class JournalFormatter(logging.Formatter):

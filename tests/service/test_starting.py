@@ -183,6 +183,17 @@ def test_after_a_boot_the_rig_is_off_while_the_daemon_waits_for_the_clock(
     assert ("going on after" in caplog.text) == (ends_by == "the time limit")
 
 
+def test_only_the_daemon_itself_is_given_the_notify_socket(tmp_path, monkeypatch):
+    for name in ("timedatectl", "systemctl"):
+        (tmp_path / name).write_text(f'#!/bin/sh\necho "{name}:$NOTIFY_SOCKET" >>{tmp_path}/seen\n')
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setenv("NOTIFY_SOCKET", str(tmp_path / "nobody"))
+    monkeypatch.setattr(systemd, "JUST_BOOTED_S", float("inf"))
+    assert systemd.missing_after_boot() == ""
+    assert (tmp_path / "seen").read_text().split() == ["timedatectl:", "systemctl:"]
+
+
 def test_the_test_alert_reaches_each_entry_and_names_one_that_fails(tmp_path, hook, monkeypatch):
     monkeypatch.setenv("HOOK", hook.url)
     monkeypatch.setenv("BEAT", hook.url.replace("json:", "http:"))
