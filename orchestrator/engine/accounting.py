@@ -1,7 +1,10 @@
 """Counts a run's charge and energy, and makes its records: samples, steps and events."""
 
 import math
+from copy import copy
 from typing import Any
+
+import numpy as np
 
 from orchestrator.engine import values, verdict
 from orchestrator.engine.screening import WildSample
@@ -26,6 +29,7 @@ class Accounting:
         self._sampled = self.reading
         self._sampled_step = 0
         self._deferred_s = 0.0
+        self._marked: tuple[Progress, float, float] | None = None  # the step, `depth_ah` and `unfilled_ah`
 
     def drain(self) -> Records:
         """Everything since the last call. It belongs in one transaction with the state as it is now."""
@@ -71,7 +75,30 @@ class Accounting:
             amps, watts = (amps + state.current_a) / 2, (watts + state.current_a * state.voltage_v) / 2
         if not math.isfinite(watts):  # a failed sensor, which is about to trip the run
             return
-        ah, wh = amps * dt / 3600, watts * dt / 3600
+        ah = amps * dt / 3600
+        if tapering and ah > 0:
+            step.exempt_ah += ah
+        self._add(step, ah, watts * dt / 3600)
+
+    def mark(self, step: Progress) -> None:
+        """Note the counts as a DAQ begins to play a sequence."""
+        self._marked = copy(step), self.state.depth_ah, self.state.unfilled_ah
+
+    def recount(self, step: Progress, capture: Capture) -> None:
+        """Replace what polls have counted since `mark`, since they miss most bits of a sequence."""
+        assert self._marked is not None
+        if len(capture.time_s) < 2 or not np.isfinite(capture.current_a * capture.voltage_v).all():
+            return
+        before, self.state.depth_ah, self.state.unfilled_ah = self._marked
+        step.charge_ah, step.discharge_ah = before.charge_ah, before.discharge_ah
+        step.charge_wh, step.discharge_wh = before.charge_wh, before.discharge_wh
+        step.phase_ah, self._deferred_s = before.phase_ah, 0.0
+        ah = capture.current_a * np.gradient(capture.time_s) / 3600
+        for one_way_ah in (np.minimum(ah, 0.0), np.maximum(ah, 0.0)):
+            self._add(step, float(one_way_ah.sum()), float(one_way_ah @ capture.voltage_v))
+
+    def _add(self, step: Progress, ah: float, wh: float) -> None:
+        state = self.state
         if ah > 0:
             step.charge_ah += ah
             step.charge_wh += wh
@@ -79,8 +106,6 @@ class Accounting:
             step.discharge_ah -= ah
             step.discharge_wh -= wh
         step.phase_ah += ah
-        if tapering and ah > 0:
-            step.exempt_ah += ah
         depth, unfilled = state.depth_ah - ah, state.unfilled_ah - ah
         state.depth_ah = depth if depth > 0 else 0.0
         state.unfilled_ah = unfilled if unfilled > 0 else 0.0

@@ -11,7 +11,9 @@ from orchestrator.model.signals import Capabilities, Outputs, Reading
 
 CEILING_STEP_V = 0.002  # a compensated voltage is rewritten when it has moved this far
 FIRMWARE_LEAP_S = 5.0  # the cycler may end its own discharge at any time
-BITS_A_LEAP = 4  # every fourth bit of a sequence is the same sequence, so the charge counts right
+# Virtual time polls a DAQ's sequence this often. Every 2nd, 4th, 8th or 16th bit of a sequence is the same
+# sequence again, so the limits are tested at both of its levels.
+POLLS_A_PERIOD, MOST_BITS_A_LEAP = 4, 16
 CORRECTION = 0.001  # the share by which the current of a constant power may drift between two polls
 SHORTEST_SAMPLE_S = 0.01  # the rig is polled no faster than this for the sake of samples
 AT_VOLTAGE = 0.005  # the share by which a voltage that is held may differ from its setting
@@ -72,7 +74,8 @@ class ActivePhase:
 
     def horizon_s(self) -> float:
         if isinstance(self.shape, Prbs):
-            return (BITS_A_LEAP if self.in_hardware else 1) / self.shape.clock_hz
+            bits: int = min(2**self.shape.bits // POLLS_A_PERIOD, MOST_BITS_A_LEAP) if self.in_hardware else 1
+            return min(bits / self.shape.clock_hz, self.shape.duration_s - self.progress.phase_s)
         if self.drive is not None and self.drive.floor_v is not None:
             return 0.0  # a bench may be tapering it poll by poll
         if self.progress.firmware_phase == "discharge":

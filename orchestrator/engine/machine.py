@@ -301,6 +301,8 @@ class Machine:
                 self.live, self.stuck = True, ""
                 self._activation += 1
                 self.supervisor.switched()
+                if active.in_hardware:
+                    self.accounting.mark(progress)
                 return
             skipped_by, whole = end
             if whole:

@@ -55,8 +55,11 @@ def keep_capture(
     if not complete:
         progress.flag("cut_short")
     if capture := active.recorder.capture() if active.recorder else reading.capture:
-        if complete and (problem := shapes.shortfall(capture, active.drive, ceiling_v)):
+        problem = shapes.shortfall(capture, active.drive, ceiling_v)
+        if complete and problem:
             return Violation("current", problem)
+        if active.in_hardware and not problem:
+            accounting.recount(progress, capture)
         valid = verdict.doubt(step, progress, "time", active.program.battery, accounting.state) is None
         accounting.keep(progress, capture, valid and progress.phase == len(step.phases) - 1)
     return None

@@ -166,6 +166,29 @@ def test_a_sequence_over_its_ceiling_is_turned_down_and_flagged():
     assert (run.steps[1]["ended_by"], run.steps[1]["flags"]) == ("ceiling", "ceiling cut_short")
 
 
+@pytest.mark.parametrize("polled_a", [0.0, 4.0, -4.0])  # with no shunt, the polls read 0 A
+def test_the_charge_of_a_sequence_comes_from_its_capture(polled_a):
+    run = Driver(prbs("bipolar", "2 Hz, 8 Hz"))
+    seconds_high = seconds_low = 0.0
+    for _ in range(2):
+        capture = capture_of(run.start())
+        run.poll(4, current_a=polled_a).poll(capture=capture, current_a=0.0).poll(2, dt=0.0, current_a=0.0)
+        seconds_high += np.sum(capture.current_a > 0) / capture.shape.clock_hz
+        seconds_low += np.sum(capture.current_a < 0) / capture.shape.clock_hz
+    step, high_a, low_a = run.steps[1], capture.shape.high_a, capture.shape.low_a
+    assert step["charge_ah"] == pytest.approx(high_a * seconds_high / 3600)
+    assert step["discharge_ah"] == pytest.approx(-low_a * seconds_low / 3600)
+    assert step["charge_wh"] == pytest.approx(step["charge_ah"] * (12.5 + 0.01 * high_a))
+
+
+def test_a_capture_with_a_hole_leaves_the_count_of_the_polls():
+    run = Driver(prbs("discharge")).start()
+    capture = capture_of(run)
+    capture.voltage_v[3] = np.nan
+    run.poll(3, current_a=-4.0).poll(capture=capture, current_a=-4.0)
+    assert run.steps[1]["discharge_ah"] == pytest.approx(4 * 4 / 3600)
+
+
 def test_a_capture_with_no_current_or_no_end_trips():
     run = Driver(prbs()).start()
     assert run.poll(capture=capture_of(run, gain=0.0)).state.cause == "current"
