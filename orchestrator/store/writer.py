@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain, islice, repeat
 from typing import Any
 
 from sqlalchemy import Connection, Double, Engine, bindparam, select
@@ -178,6 +179,8 @@ _FORGET_STEPS = steps.delete().where(steps.c.run == bindparam("the_run"), steps.
 
 def _write(connection: Connection, batch: Batch, commits: int, stored: int) -> None:
     run, records = batch.run, batch.records
+    # Before the first statement, which locks an SQLite file against the analysis.
+    recorded = [{"run": run.id, "step": step, **capture_row(raw)} for step, raw in records.captures]
     counts = {"commits": commits + 1, "samples": stored + len(records.samples), "updated": batch.made}
     if not connection.execute(
         _ADVANCE, {"the_run": run.id, "so_far": commits, **counts, **batch.columns}
@@ -191,8 +194,8 @@ def _write(connection: Connection, batch: Batch, commits: int, stored: int) -> N
     for name, kind in dict(records.sensors).items():
         connection.execute(sensors.delete().where(sensors.c.run == run.id, sensors.c.name == name))
         connection.execute(sensors.insert(), {"run": run.id, "name": name, "kind": kind})
-    for step, capture in records.captures:
-        connection.execute(captures.insert(), {"run": run.id, "step": step, **capture_row(capture)})
+    if recorded:
+        connection.execute(captures.insert(), recorded)
     if batch.events:
         connection.execute(events.insert(), batch.events)
     for write in batch.writes:
@@ -213,25 +216,25 @@ def _plain_text(step: dict[str, Any]) -> dict[str, str]:
 def _write_samples(connection: Connection, run: int, new: list[Sample], first: int) -> None:
     # SQLite stores the NaN of a failed sensor as NULL, so PostgreSQL is made to do the same.
     key, value = ("?", "?") if connection.engine.name == "sqlite" else ("%s", "NULLIF(%s::float8, 'NaN')")
-    marks = ", ".join(value if isinstance(each.type, Double) else key for each in samples.columns)
-    for start, count in _statements(len(new)):
-        some, values = new[start : start + count], list[Any]()
-        for number, sample in enumerate(some, first + start):
-            values += run, number
-            values += sample
-            values[-1] = json.dumps(sample[-1]) if sample[-1] else None
-        rows = ", ".join([f"({marks})"] * count)
-        connection.exec_driver_sql(f"INSERT INTO samples VALUES {rows}", tuple(values))
+    marks = [value if isinstance(each.type, Double) else key for each in samples.columns]
+    *columns, others = zip(*new, strict=True)
+    if any(others):
+        columns.append(tuple(json.dumps(each) if each else None for each in others))
+    else:
+        marks[-1] = "NULL"  # sqlite3 takes longer to bind None than all the numbers of a row
+    rows = zip(repeat(run), range(first, first + len(new)), *columns)
+    for count in _statement_sizes(len(new)):
+        statement = "INSERT INTO samples VALUES " + ", ".join([f"({', '.join(marks)})"] * count)
+        connection.exec_driver_sql(statement, tuple(chain.from_iterable(islice(rows, count))))
 
 
-def _statements(rows: int) -> Iterator[tuple[int, int]]:
-    """The first row of each INSERT, and how many it has.
+def _statement_sizes(rows: int) -> Iterator[int]:
+    """How many rows each INSERT has.
 
     Many rows go in one statement, since the thread gives up the interpreter for each. The counts are powers
     of two, since the driver keeps a compiled copy of each different statement, of up to 1 MB.
     """
-    start = 0
-    while start < rows:
-        count = min(2 ** int(math.log2(rows - start)), ROWS_A_STATEMENT)
-        yield start, count
-        start += count
+    while rows:
+        count = min(2 ** int(math.log2(rows)), ROWS_A_STATEMENT)
+        yield count
+        rows -= count
