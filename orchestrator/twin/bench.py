@@ -13,7 +13,7 @@ from orchestrator.twin.batteries import battery_of
 from orchestrator.twin.faults import OPEN_CIRCUIT, Fault
 from orchestrator.twin.rehearsal_daq import DaqRecording
 from orchestrator.twin.rehearsal_sensors import sensors_for, true_value
-from orchestrator.twin.world import World
+from orchestrator.twin.world import STEP_S, World
 
 NAME = "twin"
 SOURCE, WELDED = "source", "welded"  # terminals
@@ -22,6 +22,8 @@ NOISE_DRAWS, NOISE_PEAK = 8191, 4.0
 FLOAT_C = 1 / 13  # the cycler's own charger: 5 A for 65 Ah
 BULK_OVER_FLOAT = 14.4 / 13.65
 NEAR_CUTOFF = 1.05
+SEQUENCE_STEP_S = 64.0  # the battery follows each bit within it
+LEAPING_RECORDING_STEP_S = 2.0
 NOTICED_VOLTAGE, NOTICED_CURRENT = 0.01, 0.08  # a change by these shares ends a leap,
 NOTICED_BATTERY_K, NOTICED_AIR_K = 1.0, 2.0  # and so does one of this size
 
@@ -62,7 +64,8 @@ class TwinBench:
         self._following = False  # the next firmware drive is the run in progress
 
     def advance(self, seconds: float) -> None:
-        self._choose_steps()
+        if seconds > self.world.step_s:
+            self._choose_steps()
         self.world.advance(seconds)
 
     def leap(self, seconds: float) -> float:
@@ -82,6 +85,7 @@ class TwinBench:
                 return False
             return abs(cell.voltage_v - volts) > most_v or abs(cell.current_a - amps) > most_a
 
+        cell.recording_step_s = LEAPING_RECORDING_STEP_S
         self._choose_steps()
         return self.world.advance(seconds, changed)
 
@@ -147,7 +151,7 @@ class TwinBench:
         if not isinstance(drive.shape, Prbs):
             self._connect(outputs.current_a, outputs.ceiling_v, drive.floor_v)
         elif begins:
-            self._play(drive.shape, outputs.ceiling_v)
+            self._play(drive.shape, outputs.ceiling_v, drive.cutoff_v or 0.0)
         self._arm(drive)
 
     def safe(self, keep_firmware: bool = False) -> list[str]:
@@ -210,7 +214,8 @@ class TwinBench:
                 self._obey(self._run)
         elif self._cutoff_v > -math.inf:
             self._watch_cutoff()
-            self._choose_steps()
+            if self.world.adaptive:
+                self._choose_steps()
 
     def _choose_steps(self) -> None:
         """The cycler's programs and a source's cut-off act only between steps, so those stay short."""
@@ -252,7 +257,10 @@ class TwinBench:
         if not OPEN_CIRCUIT & self.world.faults:
             self._cell.connect(SOURCE, current_a, ceiling_v, floor_v)
 
-    def _play(self, sequence: Prbs, ceiling_v: float | None) -> None:
+    def _play(self, sequence: Prbs, ceiling_v: float | None, cutoff_v: float) -> None:
+        lowest_v = self._cell.voltage_v + sequence.low_a * self._cell.circuit.impedance(0.0).real
+        if lowest_v > NEAR_CUTOFF * cutoff_v:
+            self.world.step_s = SEQUENCE_STEP_S
         self._recording = DaqRecording(self._cell, sequence)
         if not OPEN_CIRCUIT & self.world.faults:
             self._cell.play(SOURCE, sequence.levels() * sequence.periods, sequence.clock_hz, ceiling_v)
@@ -275,7 +283,7 @@ class TwinBench:
             current_a, limit_v = cell.sources[SOURCE]
             cell.connect(WELDED, current_a, limit_v, limit_v)
         cell.disconnect(SOURCE)
-        self._cutoff_v = -math.inf
+        self._cutoff_v, self.world.step_s = -math.inf, STEP_S
         if self._recording is not None:
             self._recording.trace.stop()
 

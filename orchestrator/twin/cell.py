@@ -1,14 +1,15 @@
 """One battery with its terminals: sources go on and off, and the true voltage, current and heat follow."""
 
 from collections.abc import Sequence
-from math import exp, inf
+from math import inf
 from typing import Any, NamedTuple
 
 from orchestrator.twin.chamber import Chamber
 from orchestrator.twin.chemistry import Chemistry, State
-from orchestrator.twin.pattern import RECORDING_STEP_S, Pattern
+from orchestrator.twin.pattern import Pattern
 from orchestrator.twin.trace import Trace
 
+RECORDING_STEP_S = 0.5
 REGULATION_V = 1e-5  # how closely a source holds its ceiling or floor
 RETUNE_SOC, RETUNE_K, RETUNE_WEAR = 0.01, 0.5, 0.02
 RUNAWAY_K, RUNAWAY_GAIN, BURNT_OUT_DEGC = 20.0, 1.5, 200.0
@@ -33,6 +34,7 @@ class Cell:
         self.degc = chamber.degc
         self.wear = self.charged_ah = self.discharged_ah = 0.0
         self.sources: dict[str, Source] = {}  # by terminal; change it through `connect` and `disconnect`
+        self.recording_step_s = RECORDING_STEP_S  # unless the voltage moves in a straight line for longer
         self._chemistry = chemistry
         self._faults = faults
         self._state = chemistry.rested(soc)
@@ -186,7 +188,9 @@ class Cell:
         ((terminal, pattern),) = self._patterns.items()
         if self._lead_ohm.get(terminal):
             return 0.0
-        answer = pattern.play(self._chemistry, self.circuit, self._state, self._held, seconds)
+        answer = pattern.play(
+            self._chemistry, self.circuit, self._state, self._held, seconds, self.recording_step_s
+        )
         if answer.stretches:
             for trace in self._traces:
                 trace.add(answer.stretches, answer.seconds, self.circuit)
@@ -198,7 +202,7 @@ class Cell:
 
     def _step_finely(self, seconds: float) -> float:
         """One step that is short enough for a trace, and passes no edge of a pattern. Returns its length."""
-        step_s = min(seconds, RECORDING_STEP_S, *(each.runs[0][1] for each in self._patterns.values()))
+        step_s = min(seconds, self.recording_step_s, *(each.runs[0][1] for each in self._patterns.values()))
         self._step(step_s)
         for terminal, pattern in list(self._patterns.items()):
             if pattern.move(step_s):
@@ -221,25 +225,22 @@ class Cell:
     def _step(self, seconds: float) -> None:
         """Hold one current, the one that keeps every source within its limit at the end of the step."""
         if seconds != self._decayed_s:
-            self._decayed_s = seconds
-            self._decays = []
+            self._decayed_s, self._decays = seconds, self.circuit.decays(seconds)
             self._step_ohm = self.circuit.series_ohm
-            for index, (ohm, lag_s) in enumerate(self.circuit.pairs):
-                decay = exp(-seconds / lag_s)
-                self._decays.append((index, decay, ohm * (1 - decay)))
-                self._step_ohm += ohm * (1 - decay)
+            for _, _, ohm in self._decays:
+                self._step_ohm += ohm
         held, left_v = self._held, self._weak_v
         for index, decay, _ in self._decays:
             left_v += held[index] * decay
         current_a, state = self._solve(left_v, seconds)
         circuit_v = left_v - self._weak_v + self._step_ohm * current_a
-        self._voltage_v, self._current_a = state[0] * self._working + self._weak_v + circuit_v, current_a
-        self._stale = False
+        self._voltage_v = state[0] * self._working + self._weak_v + circuit_v
+        self._current_a, self._stale = current_a, False
         if not seconds:
             return
         for trace in self._traces:
             from_v, to_v = self._state[0] * self._working, state[0] * self._working
-            trace.add([(seconds, current_a, from_v, to_v, *held)], seconds, self.circuit)
+            trace.add([seconds, current_a, from_v, to_v, *held], seconds, self.circuit)
         for index, decay, ohm in self._decays:
             held[index] = held[index] * decay + ohm * current_a
         self._state = state
@@ -247,25 +248,24 @@ class Cell:
             self._weak = self._chemistry.step(self._weak, current_a / WEAK_CAPACITY, seconds)
             self._weak_v = (self._weak[0] - state[0]) / self._chemistry.cells
         moved_as, heat_w = current_a * seconds, state[2] + circuit_v * current_a
-        if moved_as > 0:
+        if moved_as > 0.0:
             self._wear_and_warm(moved_as, 0.0, heat_w, seconds)
         else:
             self._wear_and_warm(0.0, -moved_as, heat_w, seconds)
 
     def _wear_and_warm(self, charged_as: float, discharged_as: float, heat_w: float, seconds: float) -> None:
         chemistry = self._chemistry
-        self.charged_ah += charged_as / 3600
-        self.discharged_ah += discharged_as / 3600
+        self.charged_ah += charged_as / 3600.0
+        self.discharged_ah += discharged_as / 3600.0
         over_k = self.degc - self.chamber.mean_degc
         heat_w -= chemistry.cooling_w_per_k * over_k
         if self._faults:
             heat_w += self._fault_heat_w(over_k, seconds)
         # Cooling and wear go by the temperature in the middle of the step, so that a long step is accurate.
-        rise_k = (
-            heat_w * seconds / (chemistry.heat_capacity_j_per_k + chemistry.cooling_w_per_k * seconds / 2)
-        )
+        j_per_k = chemistry.heat_capacity_j_per_k + chemistry.cooling_w_per_k * seconds * 0.5
+        rise_k = heat_w * seconds / j_per_k
         soc, degc, wear = self._tuned
-        pace = 2 ** ((self.degc + rise_k / 2 - degc) / chemistry.wear_doubles_k)
+        pace = 2.0 ** ((self.degc + rise_k * 0.5 - degc) / chemistry.wear_doubles_k)
         self.wear += pace * (chemistry.wear_per_as * discharged_as + chemistry.wear_per_s * seconds)
         self.degc += rise_k
         if "temperature_jump" in self._faults:
@@ -302,15 +302,16 @@ class Cell:
                 state = step(before, amps, seconds)
                 over_v = state[0] * self._working + left_v + self._step_ohm * amps - limit_v
                 over_v += lead_ohm * (amps - bottom_a)
-                if (over_v < 0 and amps == top_a) or -REGULATION_V < over_v < REGULATION_V:
+                if (over_v < 0.0 and amps == top_a) or -REGULATION_V < over_v < REGULATION_V:
                     return amps, state
-                if over_v > 0 and amps == bottom_a:
+                if over_v > 0.0 and amps == bottom_a:
                     break
                 if trial and amps != last_a:
                     self._slope_ohm = max((over_v - last_v) / (amps - last_a), self._step_ohm)
                 last_a, last_v = amps, over_v
                 low_a, high_a = (low_a, amps) if over_v > 0 else (amps, high_a)
-                amps = min(max(amps - over_v / self._slope_ohm, bottom_a), top_a)
+                amps -= over_v / self._slope_ohm
+                amps = top_a if amps > top_a else bottom_a if amps < bottom_a else amps
                 if trial > 5 or not low_a <= amps <= high_a:
                     amps = (low_a + high_a) / 2 if trial % 2 else low_a if over_v > 0 else high_a
             else:

@@ -23,4 +23,4 @@ class Chamber:
         else:
             target, lag_s = self.setpoint_degc, CONTROLLED_S
         before, self.degc = self.degc, target + (self.degc - target) * exp(-seconds / lag_s)
-        self.mean_degc = (before + self.degc) / 2
+        self.mean_degc = 0.5 * (before + self.degc)

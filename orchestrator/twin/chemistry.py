@@ -1,6 +1,7 @@
 """What a Cell needs to know of a chemistry, and the look-up that their tables share."""
 
 from bisect import bisect_right
+from itertools import pairwise
 from typing import Protocol
 
 from orchestrator.twin.circuit import Circuit
@@ -34,12 +35,15 @@ class Curve:
     def __init__(self, *rows: tuple[float, ...]) -> None:
         self._keys = [row[0] for row in rows]
         self._rows = [row[1:] for row in rows]
+        # Between two rows: where each column starts, and by how much it changes.
+        self._lines = [[(a, b - a) for a, b in zip(*pair, strict=True)] for pair in pairwise(self._rows)]
 
     def __call__(self, key: float) -> list[float]:
         keys = self._keys
         index = bisect_right(keys, key, 1, len(keys) - 1)
-        part = min(max((key - keys[index - 1]) / (keys[index] - keys[index - 1]), 0.0), 1.0)
-        return [a + part * (b - a) for a, b in zip(self._rows[index - 1], self._rows[index], strict=True)]
+        part = (key - keys[index - 1]) / (keys[index] - keys[index - 1])
+        part = 0.0 if part < 0.0 else 1.0 if part > 1.0 else part
+        return [start + part * change for start, change in self._lines[index - 1]]
 
     def fitted(self, empty_v: float, full_v: float) -> "Curve":
         """An open-circuit voltage against state of charge, moved to have these voltages at 0 and 100 %.

@@ -1,6 +1,6 @@
 """The linear part of a battery, as a resistor in series with RC pairs, which can be stepped exactly."""
 
-from math import sqrt, tau
+from math import exp, sqrt, tau
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,14 @@ class Circuit(NamedTuple):
 
     def impedance(self, frequency_hz: float) -> complex:
         return self.series_ohm + sum(ohm / (1 + 1j * tau * frequency_hz * lag) for ohm, lag in self.pairs)
+
+    def decays(self, seconds: float) -> list[tuple[int, float, float]]:
+        """For each pair: its index, the share of its voltage that a step keeps, and what each ampere adds."""
+        found = []
+        for index, (ohm, lag_s) in enumerate(self.pairs):
+            decay = exp(-seconds / lag_s)
+            found.append((index, decay, ohm * (1.0 - decay)))
+        return found
 
 
 def inner_branch(ri: float, rt: float, cs: float, rx: float, cx: float) -> Circuit:

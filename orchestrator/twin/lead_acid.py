@@ -111,42 +111,45 @@ class LeadAcid:
         return shunted(circuit, self._supercapacitor_f)
 
     def step(self, state: State, current_a: float, seconds: float) -> State:
+        # Every number here is a float, since Python takes twice as long to combine a float with an integer.
         _, soc, _, dry_soc, layer_v, fresh_a = state
         fresh_a *= FRESH_S / (FRESH_S + seconds)
-        reach = 1 + RESERVE  # the part of the capacity that this current can draw
-        if current_a < 0:
+        reach = 1.0 + RESERVE  # the part of the capacity that this current can draw
+        if current_a < 0.0:
             rate = -current_a / self._rated_a
-            reach *= (1 + (self._warmth - 1) * rate / (rate + 0.05)) / (1 + RESERVE * rate**RATE_EXPONENT)
+            warmth = 1.0 + (self._warmth - 1.0) * rate / (rate + 0.05)
+            reach *= warmth / (1.0 + RESERVE * rate**RATE_EXPONENT)
             if fresh_a < -current_a:
                 fresh_a = -current_a
-        dry_soc += (1 - reach - dry_soc) * seconds / (DIFFUSION_S + seconds / 2)
+        dry_soc += (1.0 - reach - dry_soc) * seconds / (DIFFUSION_S + 0.5 * seconds)
 
         stored_a, gas_a = current_a, 0.0
-        missing_as = (1 - soc) * self.capacity_as
-        filled_as = current_a * seconds / 2  # by the middle of the step
-        if filled_as > missing_as / 4:
-            filled_as = missing_as / 4
-        accepted_a = (missing_as - filled_as) / ACCEPTANCE_S
-        excess_a = current_a - accepted_a - FRESH * fresh_a
-        if seconds and (layer_v > 0 or excess_a > 0):
-            # The excess charges the double layer, which leaks into gas and the plates. Backward Euler.
-            was_v, layer_s = layer_v, self._layer_f / seconds
-            growth = self._gassing_a * exp(layer_v / TAFEL_V)
-            leak_a = growth - self._gassing_a + accepted_a * layer_v / ACCEPTANCE_V
-            layer_v += (excess_a - leak_a) / (layer_s + growth / TAFEL_V + accepted_a / ACCEPTANCE_V)
-            if layer_v <= 0:
-                layer_v = 0.0
-            else:
-                if layer_v > was_v:  # the tangent overshoots a steep rise
-                    layer_v = min(layer_v, TAFEL_V * log1p(excess_a / self._gassing_a))
-                gas_a = self._gassing_a * (exp(layer_v / TAFEL_V) - 1)
-            stored_a -= gas_a + (layer_v - was_v) * layer_s
+        if seconds and (layer_v > 0.0 or current_a > 0.0):
+            missing_as = (1.0 - soc) * self.capacity_as
+            filled_as = 0.5 * current_a * seconds  # by the middle of the step
+            if filled_as > 0.25 * missing_as:
+                filled_as = 0.25 * missing_as
+            accepted_a = (missing_as - filled_as) / ACCEPTANCE_S
+            excess_a = current_a - accepted_a - FRESH * fresh_a
+            if layer_v > 0.0 or excess_a > 0.0:
+                # The excess charges the double layer, which leaks into gas and the plates. Backward Euler.
+                was_v, layer_s, gassing_a = layer_v, self._layer_f / seconds, self._gassing_a
+                growth = gassing_a * exp(layer_v / TAFEL_V)
+                leak_a = growth - gassing_a + accepted_a * layer_v / ACCEPTANCE_V
+                layer_v += (excess_a - leak_a) / (layer_s + growth / TAFEL_V + accepted_a / ACCEPTANCE_V)
+                if layer_v <= 0.0:
+                    layer_v = 0.0
+                else:
+                    if layer_v > was_v and layer_v > (settled_v := TAFEL_V * log1p(excess_a / gassing_a)):
+                        layer_v = settled_v  # the tangent overshoots a steep rise
+                    gas_a = gassing_a * (exp(layer_v / TAFEL_V) - 1.0)
+                stored_a -= gas_a + (layer_v - was_v) * layer_s
 
-        soc += (stored_a / self.capacity_as - (self._leak_per_s if soc > 0 else 0.0)) * seconds
-        if soc > 1:
+        soc += (stored_a / self.capacity_as - (self._leak_per_s if soc > 0.0 else 0.0)) * seconds
+        if soc > 1.0:
             soc = 1.0
         spent = (dry_soc - soc) / KNEE_SOC
-        volts = EMPTY_V + SPAN_V * soc + TOP_V * exp((soc - 1) / TOP_SOC) + layer_v
-        volts -= KNEE_V * (exp(spent) if spent < 2 else exp(2) * (spent - 1))
-        volts = volts * self.cells if volts > 0 else 0.0
+        volts = EMPTY_V + SPAN_V * soc + TOP_V * exp((soc - 1.0) / TOP_SOC) + layer_v
+        volts -= KNEE_V * (exp(spent) if spent < 2.0 else exp(2.0) * (spent - 1.0))
+        volts = volts * self.cells if volts > 0.0 else 0.0
         return volts, soc, gas_a * volts, dry_soc, layer_v, fresh_a  # the gas recombines, as heat

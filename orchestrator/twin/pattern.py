@@ -2,21 +2,20 @@
 
 from collections import deque
 from collections.abc import Sequence
-from math import exp, inf
+from functools import lru_cache
+from itertools import groupby
+from math import inf
 from typing import NamedTuple
-
-import numpy as np
 
 from orchestrator.twin.chemistry import Chemistry, State
 from orchestrator.twin.circuit import Circuit
-from orchestrator.twin.trace import Stretch
+from orchestrator.twin.trace import Stretches
 
-RECORDING_STEP_S = 0.5  # unless the voltage moves in a straight line for longer
-STRAIGHT_SHARE = 2e-6  # of the voltage: how far from a straight line it may then be
+STRAIGHT_SHARE = 2e-6  # of the voltage: how far from a straight line it may be in a long step
 
 
 class Answer(NamedTuple):
-    stretches: list[Stretch]
+    stretches: Stretches
     state: State  # after the last of them
     held: list[float]  # and the voltage across each RC pair then
     seconds: float
@@ -27,12 +26,11 @@ class Answer(NamedTuple):
 
 class Pattern:
     def __init__(self, levels_a: Sequence[float], rate_hz: float, ceiling_v: float | None) -> None:
-        levels = np.asarray(levels_a, dtype=float)
-        starts = np.flatnonzero(np.diff(levels, prepend=np.nan))
-        lengths_s = np.diff(starts, append=len(levels)) / rate_hz
         # The current of each run of equal levels, and the seconds that are left of it.
-        self.runs: deque[list[float]] = deque(np.column_stack([levels[starts], lengths_s]).tolist())
+        self.runs: deque[list[float]] = deque(map(list, _runs(tuple(levels_a), rate_hz)))
         self.ceiling_v = ceiling_v
+        self._circuit: Circuit | None = None
+        self._decays: dict[float, list[tuple[int, float, float]]] = {}  # of its pairs, by a step's length
 
     def move(self, seconds: float) -> bool:
         """Returns whether that has ended a run."""
@@ -42,45 +40,64 @@ class Pattern:
         return ended
 
     def play(
-        self, chemistry: Chemistry, circuit: Circuit, state: State, held: list[float], seconds: float
+        self,
+        chemistry: Chemistry,
+        circuit: Circuit,
+        state: State,
+        held: list[float],
+        seconds: float,
+        fine_s: float,
     ) -> Answer:
-        """As the only source on a healthy battery. It stops before a step that would meet a limit."""
+        """As the only source on a healthy battery. It stops before a step that would meet a limit.
+
+        A step is a whole run, or at most `fine_s` if the voltage would not move in a straight line.
+        """
         runs, step, ceiling_v = self.runs, chemistry.step, self.ceiling_v or inf
-        stretches: list[Stretch] = []
-        decays: dict[float, list[tuple[float, float]]] = {}  # by the length of a step
+        stretches: Stretches = []
+        if circuit is not self._circuit:
+            self._circuit, self._decays = circuit, {}
+        decays, series_ohm = self._decays, circuit.series_ohm
         left_s, charged_as, discharged_as, heat_j = seconds, 0.0, 0.0, 0.0
         longest_s = inf
         while runs and left_s > 1e-9:
-            amps, step_s = runs[0]
+            amps, step_s = run = runs[0]
             if step_s > left_s:
                 step_s = left_s
             if step_s > longest_s:
                 step_s = longest_s
             after = step(state, amps, step_s)
-            if step_s > RECORDING_STEP_S and not _is_straight(state, step(state, amps, step_s / 2), after):
-                longest_s = RECORDING_STEP_S
+            if step_s > fine_s and not _is_straight(state, step(state, amps, step_s / 2), after):
+                longest_s = fine_s
                 continue
             if step_s not in decays:
-                decays[step_s] = [(ohm, exp(-step_s / lag_s)) for ohm, lag_s in circuit.pairs]
-            circuit_v, now_held = circuit.series_ohm * amps, held.copy()
-            for index, (ohm, decay) in enumerate(decays[step_s]):
-                now_held[index] = volts = ohm * amps + (held[index] - ohm * amps) * decay
+                decays[step_s] = circuit.decays(step_s)
+            circuit_v, now_held = series_ohm * amps, held.copy()
+            for index, decay, ohm in decays[step_s]:
+                now_held[index] = volts = held[index] * decay + ohm * amps
                 circuit_v += volts
-            terminal_v = after[0] + circuit_v
-            past_limit = terminal_v > ceiling_v if amps > 0 else terminal_v < 0
-            if past_limit:
-                break
-            stretches.append((step_s, amps, state[0], after[0], *held))
-            if amps > 0:
+            if amps > 0.0:
+                if after[0] + circuit_v > ceiling_v:
+                    break
                 charged_as += amps * step_s
             else:
+                if after[0] + circuit_v < 0.0:
+                    break
                 discharged_as -= amps * step_s
+            stretches += step_s, amps, state[0], after[0]
+            stretches += held
             heat_j += (after[2] + circuit_v * amps) * step_s
             state, held, left_s = after, now_held, left_s - step_s
-            self.move(step_s)
+            run[1] -= step_s
+            if run[1] < 1e-9:
+                runs.popleft()
         return Answer(stretches, state, held, seconds - left_s, charged_as, discharged_as, heat_j)
+
+
+@lru_cache(maxsize=64)  # a campaign plays the same few again and again
+def _runs(levels_a: tuple[float, ...], rate_hz: float) -> list[tuple[float, float]]:
+    return [(float(amps), len(list(alike)) / rate_hz) for amps, alike in groupby(levels_a)]
 
 
 def _is_straight(start: State, middle: State, end: State) -> bool:
     """Whether the voltage behind the circuit moves in a straight line. A trace of one step is then exact."""
-    return abs(middle[0] - (start[0] + end[0]) / 2) <= STRAIGHT_SHARE * start[0]
+    return abs(middle[0] - 0.5 * (start[0] + end[0])) <= STRAIGHT_SHARE * start[0]

@@ -1,6 +1,7 @@
 """The rehearsal's DAQ: it records a battery while a sequence plays, and digitises the record."""
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from orchestrator.twin.cell import Cell
 
 SAMPLES_PER_BIT = 16
 NOISE_V, NOISE_OF_RANGE = 3e-4, 3e-5  # on the voltage, and on the current
+NOISE_DRAWS = 2**18
 HEADROOM = 1.3
 CODES = 2**15  # each side of zero
 
@@ -29,10 +31,24 @@ class DaqRecording:
         if not len(volts):
             return None
         range_a = _range(max(-sequence.low_a, sequence.high_a))
-        volts, over_v = _digitised(rng.normal(volts, NOISE_V), self._range_v)
-        amps, over_a = _digitised(rng.normal(amps, NOISE_OF_RANGE * range_a), range_a)
+        noise_v, noise_a = _noise(rng, len(volts)), _noise(rng, len(volts))
+        volts, over_v = _digitised(volts + NOISE_V * noise_v, self._range_v)
+        amps, over_a = _digitised(amps + NOISE_OF_RANGE * range_a * noise_a, range_a)
         time_s = np.arange(len(volts), dtype=float) / rate_hz
         return Capture(sequence, time_s, volts, amps, skew_s=0.5 / rate_hz, overrange=over_v or over_a)
+
+
+def _noise(rng: np.random.Generator, count: int) -> Floats:
+    """Cut from one long draw, which is quicker than drawing it anew."""
+    if count > NOISE_DRAWS // 8:
+        return rng.standard_normal(count)
+    start = int(rng.random() * (NOISE_DRAWS - count))
+    return _long_draw()[start : start + count]
+
+
+@cache
+def _long_draw() -> Floats:
+    return np.random.default_rng(0).standard_normal(NOISE_DRAWS)
 
 
 def _range(largest: float) -> float:
@@ -42,4 +58,6 @@ def _range(largest: float) -> float:
 
 def _digitised(values: Floats, full_scale: float) -> tuple[Floats, bool]:
     codes = np.rint(values * (CODES / full_scale))
-    return np.clip(codes, -CODES, CODES - 1) * (full_scale / CODES), bool(np.abs(codes).max() >= CODES)
+    if overrange := bool(abs(codes).max() >= CODES):
+        codes = codes.clip(-CODES, CODES - 1)
+    return codes * (full_scale / CODES), overrange

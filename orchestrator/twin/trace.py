@@ -1,13 +1,15 @@
 """A record of a battery's true voltage and current, which can be sampled at any rate afterwards."""
 
+from itertools import chain
+
 import numpy as np
 
 from orchestrator.model.excitation import Floats
 from orchestrator.twin.circuit import Circuit
 
-# A stretch of steady current: its seconds, its current, the voltage behind the circuit at its start and at
-# its end, and then the voltage across each RC pair at its start.
-Stretch = tuple[float, ...]
+# For each stretch of steady current in turn: its seconds, its current, the voltage behind the circuit at its
+# start and at its end, and then the voltage across each RC pair at its start.
+Stretches = list[float]
 
 
 class Trace:
@@ -16,7 +18,7 @@ class Trace:
     def __init__(self, duration_s: float) -> None:
         self.duration_s = duration_s
         self.elapsed_s = 0.0
-        self._stretches: list[Stretch] = []
+        self._stretches: Stretches = []
         self._circuits: list[Circuit] = []
         self._counts: list[int] = []  # of the stretches on each circuit
 
@@ -28,11 +30,13 @@ class Trace:
         """End it now. What it has can still be sampled."""
         self.duration_s = min(self.duration_s, self.elapsed_s)
 
-    def add(self, stretches: list[Stretch], seconds: float, circuit: Circuit) -> None:
+    def add(self, stretches: Stretches, seconds: float, circuit: Circuit) -> None:
         """`seconds` is the length of all of them."""
         self._stretches += stretches
-        self._circuits.append(circuit)
-        self._counts.append(len(stretches))
+        if not self._circuits or circuit is not self._circuits[-1]:
+            self._circuits.append(circuit)
+            self._counts.append(0)
+        self._counts[-1] += len(stretches) // (4 + len(circuit.pairs))
         self.elapsed_s += seconds
 
     def sample(self, rate_hz: float, skew_s: float = 0.0) -> tuple[Floats, Floats]:
@@ -44,28 +48,35 @@ class Trace:
         count = int(min(self.elapsed_s, self.duration_s) * rate_hz + 1e-3)
         if not count:
             return np.empty(0), np.empty(0)
-        rows = np.array(self._stretches)
-        length, current, from_v, to_v = rows[:, :4].T
-        start = np.cumsum(length) - length
-        circuits = {each: index for index, each in enumerate(dict.fromkeys(self._circuits))}
-        which = np.repeat([circuits[each] for each in self._circuits], self._counts)
-        series = np.array([circuit.series_ohm for circuit in circuits])[which]
-        ohms, lags = np.array([circuit.pairs for circuit in circuits])[which].transpose(2, 1, 0)
+        rows = np.array(self._stretches).reshape(sum(self._counts), -1).T
+        (length, current, from_v, to_v), held = rows[:4], rows[4:]
+        values = [[each.series_ohm, *chain(*each.pairs)] for each in self._circuits]
+        circuit = np.repeat(values, self._counts, axis=0).T
+        series, ohms, lags = circuit[0], circuit[1::2], circuit[2::2]
+        bounds = np.append(0.0, length.cumsum())
+        # The voltage's integral in each stretch is a parabola, less an exponential for each RC pair.
         level = from_v + current * (series + ohms.sum(axis=0))
-        slope = (to_v - from_v) / length
-        transients = (rows[:, 4:].T - ohms * current) * lags
+        half_slope = 0.5 * (to_v - from_v) / length
+        transients, rates = (held - ohms * current) * lags, -1.0 / lags
+        whole = (level + half_slope * length) * length - (transients * np.expm1(rates * length)).sum(axis=0)
+        constant = whole.cumsum() - whole + transients.sum(axis=0)
 
-        def volt_seconds(row: np.ndarray, into: Floats) -> Floats:
-            pairs = zip(transients, lags, strict=True)
-            decayed = sum(transient[row] * np.expm1(-into / lag[row]) for transient, lag in pairs)
-            return np.asarray((level[row] + slope[row] * into / 2) * into - decayed)
+        windows = np.arange(-0.5, count) / rate_hz
+        edges = windows.clip(0.0, self.elapsed_s)
+        firsts = np.append(edges.searchsorted(bounds[:-1]), len(edges))  # the first edge in each stretch
+        terms = np.vstack([bounds[:-1], constant, level, half_slope, transients, rates])
+        start, constant, level, half_slope, *pairs = terms.repeat(firsts[1:] - firsts[:-1], axis=1)
+        into = edges - start
+        integral = constant + (level + half_slope * into) * into
+        for transient, rate in zip(pairs[: len(lags)], pairs[len(lags) :], strict=True):
+            integral -= transient * np.exp(rate * into)
+        voltage = _means(integral, edges)
 
-        windows = (np.arange(count + 1) - 0.5) / rate_hz
-        edges = np.clip(windows, 0, self.elapsed_s)
-        row = np.searchsorted(start, edges, side="right") - 1
-        before = np.append(0, np.cumsum(volt_seconds(np.arange(len(rows)), length)))
-        voltage = np.diff(before[row] + volt_seconds(row, edges - start[row])) / np.diff(edges)
+        edges = (windows + skew_s).clip(0.0, self.elapsed_s)
+        charge = np.interp(edges, bounds, np.append(0.0, (current * length).cumsum()))
+        return voltage, _means(charge, edges)
 
-        edges = np.clip(windows + skew_s, 0, self.elapsed_s)
-        charge = np.interp(edges, np.append(start, self.elapsed_s), np.append(0, np.cumsum(current * length)))
-        return voltage, np.diff(charge) / np.maximum(np.diff(edges), 1e-12)
+
+def _means(integral: Floats, edges: Floats) -> Floats:
+    """Between each edge and the next."""
+    return np.asarray((integral[1:] - integral[:-1]) / np.maximum(edges[1:] - edges[:-1], 1e-12))

@@ -32,6 +32,8 @@ from orchestrator.twin.chamber import Chamber
 from orchestrator.twin.faults import Fault, known
 from orchestrator.twin.step_size import StepSize
 
+STEP_S = 10.0
+
 
 class World:
     def __init__(self, battery: Battery, faults: Iterable[Fault] = (), seed: int = 0) -> None:
@@ -41,7 +43,7 @@ class World:
         self.chambers: list[Chamber] = []
         self.faults: set[str] = set()  # those active now; change it through `inject` and `clear`
         self.ticks: list[Callable[[float], None]] = []  # each is called after every sub-step, with its length
-        self.step_s = 10.0  # the longest sub-step; shorten it for a device that must act sooner
+        self.step_s = STEP_S  # the longest sub-step; shorten it for a device that must act sooner
         self.adaptive = False  # sub-steps may be longer than `step_s` while the batteries change slowly
         self._step_sizes: list[StepSize] = []
         self.rng = np.random.default_rng(seed)  # for the devices' noise; the physics has none
@@ -71,7 +73,8 @@ class World:
             if self.adaptive and seconds > step_s and not self.faults:
                 step_s = seconds
                 for each in self._step_sizes:
-                    step_s = min(step_s, each.next_s(self.now_s, self.step_s))
+                    if (allowed_s := each.next_s(self.now_s, self.step_s)) < step_s:
+                        step_s = allowed_s
             if self._due:
                 step_s = min(step_s, self._due[0][0] - self.now_s)
             for chamber in self.chambers:
