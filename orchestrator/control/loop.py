@@ -81,14 +81,19 @@ class ControlLoop:
         machine = self.machine
         if machine.state.status == "paused":
             stop.wait(self._poll_s)  # an operator lives in real time
-        leap_s = min(max(machine.horizon_s(), self._poll_s), self._deadline_s(), self._longest_leap_s)
-        return self.context.clock.now() + leap_s
+        leap_s = machine.horizon_s()
+        if leap_s < self._poll_s:
+            leap_s = self._poll_s
+        if leap_s > self._longest_leap_s:
+            leap_s = self._longest_leap_s
+        deadline_s = self._deadline_s()
+        return self.context.clock.now() + (leap_s if leap_s < deadline_s else deadline_s)
 
     def _deadline_s(self) -> float:
         """A load may stop at its cut-off at any moment, so a short discharge is polled more often."""
         machine = self.machine
         amps, deadline_s = machine.outputs.current_a, machine.deadline_s()
-        if amps >= 0 or self.context.rig is None:
+        if self.context.rig is None or amps >= 0:
             return deadline_s
         capacity_ah = machine.state.capacity_ah or machine.program.battery.capacity_ah
         return min(deadline_s, max(POLL_SHARE * capacity_ah * 3600 / -amps, SHORTEST_POLL_S))

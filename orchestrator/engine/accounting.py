@@ -72,13 +72,13 @@ class Accounting:
         dt, self._deferred_s = dt + self._deferred_s, 0.0
         amps, watts = reading.current_a, reading.current_a * reading.voltage_v
         if not stepped:
-            amps, watts = (amps + state.current_a) / 2, (watts + state.current_a * state.voltage_v) / 2
+            amps, watts = 0.5 * (amps + state.current_a), 0.5 * (watts + state.current_a * state.voltage_v)
         if not math.isfinite(watts):  # a failed sensor, which is about to trip the run
             return
-        ah = amps * dt / 3600
-        if tapering and ah > 0:
+        ah = amps * dt / 3600.0
+        if tapering and ah > 0.0:
             step.exempt_ah += ah
-        self._add(step, ah, watts * dt / 3600)
+        self._add(step, ah, watts * dt / 3600.0)
 
     def mark(self, step: Progress) -> None:
         """Note the counts as a DAQ begins to play a sequence."""
@@ -87,19 +87,20 @@ class Accounting:
     def recount(self, step: Progress, capture: Capture) -> None:
         """Replace what polls have counted since `mark`, since they miss most bits of a sequence."""
         assert self._marked is not None
-        if len(capture.time_s) < 2 or not np.isfinite(capture.current_a * capture.voltage_v).all():
+        time_s, volts, amps = capture.time_s, capture.voltage_v, capture.current_a
+        if len(time_s) < 2 or not math.isfinite(amps @ volts):
             return
         before, self.state.depth_ah, self.state.unfilled_ah = self._marked
         step.charge_ah, step.discharge_ah = before.charge_ah, before.discharge_ah
         step.charge_wh, step.discharge_wh = before.charge_wh, before.discharge_wh
         step.phase_ah, self._deferred_s = before.phase_ah, 0.0
-        ah = capture.current_a * np.gradient(capture.time_s) / 3600
-        for one_way_ah in (np.minimum(ah, 0.0), np.maximum(ah, 0.0)):
-            self._add(step, float(one_way_ah.sum()), float(one_way_ah @ capture.voltage_v))
+        hours = float(time_s[1] - time_s[0]) / 3600  # a DAQ samples evenly
+        for one_way_a in (np.minimum(amps, 0.0), np.maximum(amps, 0.0)):
+            self._add(step, hours * float(one_way_a.sum()), hours * float(one_way_a @ volts))
 
     def _add(self, step: Progress, ah: float, wh: float) -> None:
         state = self.state
-        if ah > 0:
+        if ah > 0.0:
             step.charge_ah += ah
             step.charge_wh += wh
         else:
@@ -107,8 +108,8 @@ class Accounting:
             step.discharge_wh -= wh
         step.phase_ah += ah
         depth, unfilled = state.depth_ah - ah, state.unfilled_ah - ah
-        state.depth_ah = depth if depth > 0 else 0.0
-        state.unfilled_ah = unfilled if unfilled > 0 else 0.0
+        state.depth_ah = depth if depth > 0.0 else 0.0
+        state.unfilled_ah = unfilled if unfilled > 0.0 else 0.0
 
     def sample_if_due(self, step: Progress, every_s: float) -> None:
         reading, last, program = self.reading, self._sampled, self.program
@@ -129,10 +130,15 @@ class Accounting:
         reading, state = self.reading, self.state
         if reading is self._sampled and (self._sampled_step == step.number or not self._sampled_step):
             return
-        others = {sensor.name: value for sensor, value in reading.sensors.items()} or None
-        if others and reading.sensors.keys() != self._sampled.sensors.keys():
-            self.records.sensors += reading.sensors
-        self.records.samples.append((step.number, state.time, state.elapsed_s, *reading[:4], others))
+        others = None
+        if reading.sensors:
+            others = {sensor.name: value for sensor, value in reading.sensors.items()}
+            if reading.sensors.keys() != self._sampled.sensors.keys():
+                self.records.sensors += reading.sensors
+        volts, amps, degc, air = reading[:4]
+        self.records.samples.append(
+            (step.number, state.time, state.elapsed_s, volts, amps, degc, air, others)
+        )
         self._sampled, self._sampled_step, self.sampled_s = reading, step.number, state.elapsed_s
 
     def open(self, kind: str, label: str, counters: dict[str, int]) -> Progress:

@@ -11,9 +11,9 @@ from orchestrator.model.signals import Capabilities, Outputs, Reading
 
 CEILING_STEP_V = 0.002  # a compensated voltage is rewritten when it has moved this far
 FIRMWARE_LEAP_S = 5.0  # the cycler may end its own discharge at any time
-# Virtual time polls a DAQ's sequence this often. Every 2nd, 4th, 8th or 16th bit of a sequence is the same
-# sequence again, so the limits are tested at both of its levels.
-POLLS_A_PERIOD, MOST_BITS_A_LEAP = 4, 16
+# Virtual time polls a DAQ's sequence this often. Leaps of a power of two bits meet both of its levels, so
+# the limits are tested at each.
+POLLS_A_PERIOD, MOST_BITS_A_LEAP = 2, 32
 CORRECTION = 0.001  # the share by which the current of a constant power may drift between two polls
 SHORTEST_SAMPLE_S = 0.01  # the rig is polled no faster than this for the sake of samples
 AT_VOLTAGE = 0.005  # the share by which a voltage that is held may differ from its setting
@@ -52,7 +52,8 @@ class ActivePhase:
                 self._pace_corrections(abs(amps / now.current_a - 1))
         if ceiling is not None and reading.battery_degc is not None:
             ceiling += drive.compensation_v_per_k * (reading.battery_degc - drive.reference_degc)
-            ceiling = min(ceiling, self.program.limits.highest_ceiling_v)
+            if ceiling > (highest_v := self.program.limits.highest_ceiling_v):
+                ceiling = highest_v
             if same and now.ceiling_v is not None and abs(ceiling - now.ceiling_v) < CEILING_STEP_V:
                 ceiling = now.ceiling_v
         if same and amps == now.current_a and ceiling == now.ceiling_v and chamber_degc == now.chamber_degc:
@@ -67,7 +68,11 @@ class ActivePhase:
 
     def deadline_s(self) -> float:
         """The longest that the next poll may wait: for a timed end, a sample, or a change of current."""
-        deadline_s = min(self.ends.time_left_s, max(self.step.sample_every_s, SHORTEST_SAMPLE_S))
+        deadline_s = self.step.sample_every_s
+        if deadline_s < SHORTEST_SAMPLE_S:
+            deadline_s = SHORTEST_SAMPLE_S
+        if deadline_s > self.ends.time_left_s:
+            deadline_s = self.ends.time_left_s
         if self.shape is None or self.in_hardware:
             return deadline_s
         return min(deadline_s, self._poll_s, shapes.next_edge_s(self.shape, self.progress.phase_s))

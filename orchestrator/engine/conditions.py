@@ -18,7 +18,8 @@ class Ends:
     """The conditions of one phase, with those of its whole step."""
 
     def __init__(self, step: Step, phase: Phase, progress: Progress, rated_ah: float) -> None:
-        self._conditions = [(each, True) for each in step.until] + [(each, False) for each in phase.until]
+        conditions = [(each, True) for each in step.until] + [(each, False) for each in phase.until]
+        self._conditions = list(enumerate(conditions))
         self._margins = [math.nan] * len(self._conditions)
         self._progress, self._rated_ah = progress, rated_ah
         self._gauges = Gauges([*step.until, *phase.until], progress.trend)
@@ -29,12 +30,13 @@ class Ends:
         """The first condition that holds, if any does. `on_s` is the time since the phase went live."""
         self._gauges.add(reading, dt, on_s)
         horizon, time_left = self._gauges.horizon_s, math.inf
-        for index, (condition, whole) in enumerate(self._conditions):
+        for index, (condition, whole) in self._conditions:
             if condition.quantity in ("time", "time_of_day"):
                 left_s = self._left_s(condition, whole, state)
                 if left_s <= 1e-6:
                     return condition.name, whole
-                time_left = min(time_left, left_s)
+                if left_s < time_left:
+                    time_left = left_s
                 continue
             margin = self._value(condition, whole, state, reading, on_s) - condition.value
             if condition.above:
@@ -42,12 +44,13 @@ class Ends:
             held_s = condition.held_s
             if held_s and not has_held(self._progress.held_s, str(index), margin <= 0, dt, held_s):
                 margin = max(margin, 1e-12)
-            if margin <= 0:
+            if margin <= 0.0:
                 return condition.name, whole
-            horizon = min(horizon, self._expected_in_s(index, margin, dt))
+            if (expected_s := self._expected_in_s(index, margin, dt)) < horizon:
+                horizon = expected_s
             if condition.quantity == "voltage" and margin < CLOSE * condition.value:
                 horizon = min(horizon, CLOSE_LEAP * on_s)
-        self.horizon_s, self.time_left_s = min(horizon, time_left), time_left
+        self.horizon_s, self.time_left_s = horizon if horizon < time_left else time_left, time_left
         return None
 
     def _left_s(self, condition: Condition, whole: bool, state: State) -> float:
@@ -59,8 +62,8 @@ class Ends:
     def _expected_in_s(self, index: int, margin: float, dt: float) -> float:
         """A third of the time that it would take at the present rate, since a discharge ends steeply."""
         closing, self._margins[index] = self._margins[index] - margin, margin
-        if closing > 0:
-            return margin / closing * dt / 3
+        if closing > 0.0:
+            return margin / closing * dt / 3.0
         return math.inf if margin > 1e-9 else 0.0
 
     def _value(self, condition: Condition, whole: bool, state: State, reading: Reading, on_s: float) -> float:

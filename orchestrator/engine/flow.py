@@ -48,8 +48,9 @@ class Flow:
     def observe(self, reading: Reading, dt: float, on_s: float) -> None:
         """Take a screened reading of the step in hand, which has been live for `on_s`."""
         state = self._state
-        for index, conditions in self._branches.items():
-            self._test(index, conditions).met(state, reading, dt, on_s)
+        if self._branches:
+            for index, conditions in self._branches.items():
+                self._test(index, conditions).met(state, reading, dt, on_s)
         if not self._loops:
             return
         if not self._driving:  # or every rest would meet `current_below`

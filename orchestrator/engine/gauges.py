@@ -57,6 +57,8 @@ class Gauges:
         self.horizon_s = min((trend.window_s for _, trend in self._trends.values()), default=math.inf)
 
     def add(self, reading: Reading, dt: float, on_s: float) -> None:
+        if not self._trends:
+            return
         for condition, trend in self._trends.values():
             if on_s - dt >= condition.hold_off_s - 1e-6:
                 trend.add(hottest_degc(reading) if condition.quantity == "dt_dt" else reading.voltage_v, dt)

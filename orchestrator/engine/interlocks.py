@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from orchestrator.engine.rules.current import CommandedCurrent, StepCharge
 from orchestrator.engine.rules.devices import DeviceAlarm, EmergencyStop
-from orchestrator.engine.rules.rule import SETTLE_S, Limit, Poll, Rule, Violation
+from orchestrator.engine.rules.rule import SETTLE_S, Band, Limit, Poll, Rule, Violation
 from orchestrator.engine.rules.sensors import (
     BATTERY_RANGE_DEGC,
     CHAMBER_RANGE_DEGC,
@@ -76,11 +76,30 @@ class Interlocks:
         ]
         self._rules = [rule for rule in ranked if rule is not None]
         self._checks = [rule.check for rule in self._rules]
+        self._checks_in_band = [rule.check for rule in self._rules if rule.idle_in is None]
+        self._band = _overlap([rule.idle_in for rule in self._rules if rule.idle_in is not None])
+        self._was_in_band = False
 
     def check(self, poll: Poll) -> list[Violation]:
         """All that this poll violates, the most serious first."""
+        reading = poll.reading
+        volts, amps, degc, air = reading[:4]
+        low_v, high_v, low_a, high_a, low_degc, high_degc, low_air, high_air = self._band
+        in_band = (
+            (low_v < volts < high_v and low_a < amps < high_a)
+            and (degc is None or low_degc < degc < high_degc)
+            and (air is None or low_air < air < high_air)
+            and not reading.sensors
+        )
+        # Every rule sees the first reading that is back in the band, so that it can stop its timers.
+        checks = self._checks_in_band if in_band and self._was_in_band else self._checks
+        self._was_in_band = in_band
         _summarise(poll)
-        return [found for check in self._checks if (found := check(poll))]
+        violations = []
+        for check in checks:
+            if found := check(poll):
+                violations.append(found)
+        return violations
 
     def acknowledged(self, cause: str) -> None:
         self._timers.clear()
@@ -111,18 +130,31 @@ class IdleWatch:
         return next(iter(self.violations(reading, dt)), None)
 
 
+def _overlap(bands: list[Band]) -> list[float]:
+    """The lower and the upper end of each value's range, one after another."""
+    ends = []
+    for ranges in zip(*bands, strict=True):
+        ends += [max(low for low, _ in ranges), min(high for _, high in ranges)]
+    return ends
+
+
 def _summarise(poll: Poll) -> None:
     reading = poll.reading
     poll.near = False
     poll.voltage_v = math.nan if poll.operator else reading.voltage_v
-    poll.hottest_degc = _hottest(reading.battery_degc, reading, "battery_temperature", BATTERY_RANGE_DEGC)
-    poll.air_degc = _hottest(reading.chamber_degc, reading, "chamber_temperature", CHAMBER_RANGE_DEGC)
+    degc, air = reading.battery_degc, reading.chamber_degc
+    (low, high), (low_air, high_air) = BATTERY_RANGE_DEGC, CHAMBER_RANGE_DEGC
+    poll.hottest_degc = degc if degc is not None and low < degc < high else math.nan
+    poll.air_degc = air if air is not None and low_air < air < high_air else math.nan
+    if reading.sensors:
+        poll.hottest_degc = _hottest(poll.hottest_degc, reading, "battery_temperature", BATTERY_RANGE_DEGC)
+        poll.air_degc = _hottest(poll.air_degc, reading, "chamber_temperature", CHAMBER_RANGE_DEGC)
 
 
-def _hottest(main: float | None, reading: Reading, kind: SensorKind, working: tuple[float, float]) -> float:
+def _hottest(main: float, reading: Reading, kind: SensorKind, working: tuple[float, float]) -> float:
     """Of the thermometers that work; NaN if none does."""
     low, high = working
-    hottest = main if main is not None and low < main < high else math.nan
+    hottest = main
     for sensor, degc in reading.sensors.items():
         if sensor.kind == kind and low < degc < high and not degc <= hottest:
             hottest = degc
@@ -176,4 +208,14 @@ def _limit_rules(limits: Limits, timers: dict[str, float], zero_a: float) -> dic
     add("charge_current", limits.charge_a, lambda poll: poll.reading[1], "the charge current", "A")
     add("discharge_current", limits.discharge_a, lambda poll: -poll.reading[1], "the discharge current", "A")
     add("min_charge_temperature", limits.min_charge_degc, _coldest_in_charge, "the battery", "°C", False)
+
+    bands: dict[str, Callable[[float], Band]] = {
+        "chamber_temperature": lambda level: Band(chamber_degc=(-math.inf, level)),
+        "battery_temperature": lambda level: Band(battery_degc=(-math.inf, level)),
+        "overvoltage": lambda level: Band(voltage_v=(-math.inf, level)),
+        "charge_current": lambda level: Band(current_a=(-math.inf, level)),
+        "discharge_current": lambda level: Band(current_a=(-level, math.inf)),
+    }
+    for key in rules.keys() & bands.keys():
+        rules[key].idle_in = bands[key](rules[key].near_level)
     return rules

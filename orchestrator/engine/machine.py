@@ -5,6 +5,8 @@ and the measured current is zero, so a welded relay is found before a second sou
 back through the same gate after a pause, a wait, a trip or a restart.
 """
 
+import math
+
 from orchestrator.engine import lifecycle, ramp, sequences, values, verdict
 from orchestrator.engine.accounting import Accounting
 from orchestrator.engine.active_phase import ActivePhase
@@ -115,13 +117,15 @@ class Machine:
         if not self.live or active is None or self.supervisor.near_limit:
             return 0.0
         next_sample_s = self.accounting.sampled_s + active.step.sample_every_s - self.state.elapsed_s
-        return min(next_sample_s, active.horizon_s(), ramp.horizon_s(self.state))
+        horizon_s = active.horizon_s()
+        if self.state.flow.ramp_k_per_s:
+            horizon_s = min(horizon_s, ramp.horizon_s(self.state))
+        return next_sample_s if next_sample_s < horizon_s else horizon_s
 
     def deadline_s(self) -> float:
         """The longest that the next poll may wait, even if that is less than the poll period."""
-        if self.live and self._active is not None:
-            return min(self._active.deadline_s(), self.supervisor.deadline_s)
-        return self.supervisor.deadline_s
+        step_s = self._active.deadline_s() if self.live and self._active is not None else math.inf
+        return step_s if step_s < self.supervisor.deadline_s else self.supervisor.deadline_s
 
     def trip(self, cause: str, detail: str) -> None:
         """Switch off and latch. The first cause is kept, and each further one is reported once."""
@@ -226,7 +230,7 @@ class Machine:
                     progress.undelivered_s += dt
             elif progress.duration_s:
                 progress.held_up_s += dt
-        self._last_dt = max(dt, self._last_dt / 2)
+        self._last_dt = dt if dt > 0.5 * self._last_dt else 0.5 * self._last_dt
         state.voltage_v, state.current_a = reading.voltage_v, reading.current_a
         state.rested_s = 0.0 if flowing or self.outputs.drive is not None else state.rested_s + dt
 
@@ -319,7 +323,7 @@ class Machine:
         if active.on_s <= dt:
             self.accounting.sample(progress)
         else:
-            self.accounting.sample_if_due(progress, step.sample_every_s - (dt if dt < 1 else 1) / 2)
+            self.accounting.sample_if_due(progress, step.sample_every_s - (0.5 * dt if dt < 1.0 else 0.5))
         if active.recorder is not None and not self.supervisor.doubtful:
             active.recorder.add(progress.phase_s, reading)
         for_ends = self.supervisor.for_ends(reading)

@@ -38,4 +38,4 @@ def setpoint_degc(state: State) -> float | None:
 
 
 def horizon_s(state: State) -> float:
-    return LEAP_K / state.flow.ramp_k_per_s if state.flow.ramp_k_per_s else math.inf
+    return LEAP_K / state.flow.ramp_k_per_s

@@ -6,6 +6,7 @@ believed. If they do not, it was a wild sample.
 """
 
 import math
+from collections.abc import Mapping
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -187,7 +188,9 @@ class Screening:
             self._steady_s, self._cut_off = -LOAD_STEP_S, True
         if not (partial and math.isnan(amps)):
             amps = self._screen_current(amps, outputs)
-        load_changed = self._steady_s <= 0 or (outputs.drive is not None and outputs.drive.shape is not None)
+        load_changed = self._steady_s <= 0.0 or (
+            outputs.drive is not None and outputs.drive.shape is not None
+        )
         self._steady_s += dt
         if not (partial and math.isnan(volts)):
             in_limits = load_changed and self._lowest_v < volts < self._highest_v
@@ -197,15 +200,14 @@ class Screening:
             degc = self._battery.screen(degc, step_k)
         if air is not None:
             air = self._chamber.screen(air, step_k)
-        others = reading.sensors and {
-            sensor: self._screen_other(sensor, value, dt, step_k, load_changed)
-            for sensor, value in reading.sensors.items()
-        }
-        self.doubtful = any(map(_HELD, self._tracks)) and self._doubt_remains(reading)
-        unchanged = (
-            volts == reading.voltage_v and reading.cut_off == self._cut_off and others == reading.sensors
-        )
-        if unchanged and self.known and not self.doubtful:
+        others = reading.sensors and self._screen_others(reading.sensors, dt, step_k, load_changed)
+        self.doubtful = False
+        for track in self._tracks:
+            if track.held:
+                self.doubtful = self._doubt_remains(reading)
+                break
+        unchanged = volts == reading.voltage_v and reading.cut_off == self._cut_off
+        if unchanged and self.known and not self.doubtful and (not others or others == reading.sensors):
             return reading
         return self._replaced(reading, volts, amps, degc, air, dict(others))
 
@@ -260,6 +262,11 @@ class Screening:
         if believed != before:
             self._steady_s = -LOAD_STEP_S
         return believed
+
+    def _screen_others(
+        self, values: Mapping[Sensor, float], dt: float, step_k: float, load_changed: bool
+    ) -> dict[Sensor, float]:
+        return {each: self._screen_other(each, values[each], dt, step_k, load_changed) for each in values}
 
     def _screen_other(
         self, sensor: Sensor, value: float, dt: float, step_k: float, load_changed: bool

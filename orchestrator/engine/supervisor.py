@@ -133,8 +133,8 @@ class Supervisor:
             poll.charging = poll.discharging = False
             return
         cycler_phase = poll.reading.firmware_phase  # a cycler's own program charges and discharges in turn
-        poll.discharging = drive.low_a < 0 and cycler_phase in ("", "discharge")
-        poll.charging = drive.high_a > 0 and cycler_phase != "discharge"
+        poll.discharging = drive.low_a < 0.0 and cycler_phase in ("", "discharge")
+        poll.charging = drive.high_a > 0.0 and cycler_phase != "discharge"
         progress = active.progress
         poll.moved_ah = progress.charge_ah - progress.discharge_ah - progress.exempt_ah
         if progress.zero_a is None and poll.outputs.drive is not None and poll.reading.ammeter:

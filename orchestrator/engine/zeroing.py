@@ -26,7 +26,7 @@ class Zeroing:
             self._off_s += dt
             if self._off_s >= SETTLE_S and reading.ammeters:
                 self._measure(reading)
-        offset_a = self.offset_a(reading.ammeter)
+        offset_a = self.offset_a(reading.ammeter) if self._zeros else 0.0
         return reading._replace(current_a=reading.current_a - offset_a) if offset_a else reading
 
     def offset_a(self, ammeter: str) -> float:

@@ -181,6 +181,14 @@ def test_the_charge_of_a_sequence_comes_from_its_capture(polled_a):
     assert step["charge_wh"] == pytest.approx(step["charge_ah"] * (12.5 + 0.01 * high_a))
 
 
+@pytest.mark.parametrize("bits", range(3, 11))
+def test_virtual_time_polls_a_sequence_at_both_of_its_levels(bits):
+    run = Driver(f"prbs: {{amplitude: 4 A, bits: {bits}, periods: 3, clocks: [1 Hz]}}").start()
+    shape, leap_s = run.outputs.drive.shape, run.poll(dt=0.0, current_a=0.0).machine.horizon_s()
+    polled = {shape.current(time_s, 12.5) for time_s in np.arange(leap_s, shape.duration_s, leap_s)}
+    assert polled == {shape.low_a, shape.high_a}
+
+
 def test_a_capture_with_a_hole_leaves_the_count_of_the_polls():
     run = Driver(prbs("discharge")).start()
     capture = capture_of(run)

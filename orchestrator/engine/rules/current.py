@@ -58,8 +58,9 @@ class CommandedCurrent(Rule):
         highest = high + abs(high) * TOLERANCE + self._zero_a
         self.wrong = dead or not lowest <= amps <= highest
         if not self.wrong:
-            self._timers.pop("current", None)
-            if drive is None or abs(amps) >= abs(poll.outputs.current_a) * (1 - TOLERANCE) - self._zero_a:
+            if self._timers:
+                self._timers.pop("current", None)
+            if self._least_error_a > -math.inf and (drive is None or self._delivered(poll)):
                 self._least_error_a = -math.inf
             return None
         poll.near = True
@@ -74,6 +75,9 @@ class CommandedCurrent(Rule):
             return None
         return _wrong_current(poll, drive, self._zero_a)
 
+    def _delivered(self, poll: Poll) -> bool:
+        return abs(poll.reading.current_a) >= abs(poll.outputs.current_a) * (1 - TOLERANCE) - self._zero_a
+
     def _on_its_way(self, poll: Poll, error_a: float) -> bool:
         """Whether the current is still approaching its command, as in a soft start."""
         scale_a = max(abs(poll.outputs.current_a), abs(self._before_a))
@@ -85,33 +89,37 @@ class CommandedCurrent(Rule):
 
     def _expected(self, poll: Poll, drive: Drive) -> tuple[float, float, bool]:
         """The lowest and the highest current that may flow, and whether a varying one is missing."""
-        reading, asked_a = poll.reading, poll.outputs.current_a
-        amps = reading.current_a
+        reading = poll.reading
+        amps, asked_a = abs(reading.current_a), abs(poll.outputs.current_a)
         at_limit = self._at_voltage_limit(poll, drive)
-        self.tapering = at_limit and abs(amps) < 0.9 * abs(asked_a)
+        self.tapering = at_limit and amps < 0.9 * asked_a
         self._rose_s += poll.dt
-        if abs(amps) > self._risen_to_a + PROGRESS * abs(asked_a):
-            self._risen_to_a, self._rose_s = abs(amps), 0.0
+        if amps > self._risen_to_a + PROGRESS * asked_a:
+            self._risen_to_a, self._rose_s = amps, 0.0
         if drive.firmware is not None:
             # The cycler chooses its own currents, but a discharge that draws none would never end.
             return -math.inf, drive.low_a / 2 if reading.firmware_phase == "discharge" else math.inf, False
         if at_limit or reading.cut_off or isinstance(drive.shape, Prbs):
-            return min(drive.low_a, 0.0), max(drive.high_a, 0.0), False
+            return (
+                drive.low_a if drive.low_a < 0.0 else 0.0,
+                drive.high_a if drive.high_a > 0.0 else 0.0,
+                False,
+            )
         # Zero may be in a varying current's range, and a meter may lag it by any amount.
-        dead = drive.shape is not None and abs(amps) <= self._zero_a < abs(asked_a) / 4
+        dead = drive.shape is not None and amps <= self._zero_a < asked_a / 4
         return drive.low_a, drive.high_a, dead
 
     def _at_voltage_limit(self, poll: Poll, drive: Drive) -> bool:
         reading, ceiling_v = poll.reading, poll.outputs.ceiling_v
-        if ceiling_v is not None and drive.high_a > 0:
+        if ceiling_v is not None and drive.high_a > 0.0:
             if drive.is_continuous and drive.firmware is None and self._charge_lost(poll, ceiling_v):
                 return False
-            limit_v, full_a, sign = ceiling_v, drive.high_a, 1
+            limit_v, full_a, sign = ceiling_v, drive.high_a, 1.0
         elif drive.floor_v is not None:
-            limit_v, full_a, sign = drive.floor_v, drive.low_a, -1
+            limit_v, full_a, sign = drive.floor_v, drive.low_a, -1.0
         else:
             return False
-        short_by = sign * (1 - reading.voltage_v / limit_v)
+        short_by = sign * (1.0 - reading.voltage_v / limit_v)
         if short_by < TAPER_BAND:
             return True
         seen = reading.source_v is not None and sign * (1 - reading.source_v / limit_v) < TAPER_BAND
@@ -120,7 +128,7 @@ class CommandedCurrent(Rule):
 
     def _charge_lost(self, poll: Poll, ceiling_v: float) -> bool:
         """A taper holds the voltage. A lost current lets it fall, also from just under the ceiling."""
-        volts, amps = poll.reading[:2]
+        volts, amps = poll.reading.voltage_v, poll.reading.current_a
         previous_a, self._previous_a = self._previous_a, amps
         if volts > self._peak_v:
             self._peak_v = volts

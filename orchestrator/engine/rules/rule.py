@@ -41,7 +41,20 @@ class Poll:
     near: bool = False  # close to a limit, so virtual time must not leap
 
 
+class Band(NamedTuple):
+    """A range for each of a channel's four main values. The ends are outside it."""
+
+    voltage_v: tuple[float, float] = (-math.inf, math.inf)
+    current_a: tuple[float, float] = (-math.inf, math.inf)
+    battery_degc: tuple[float, float] = (-math.inf, math.inf)
+    chamber_degc: tuple[float, float] = (-math.inf, math.inf)
+
+
 class Rule:
+    # A rule that only compares values with fixed levels may give the band in which it has nothing to do.
+    # It is skipped while the readings stay in that band and have no named sensors.
+    idle_in: Band | None = None
+
     def check(self, poll: Poll) -> Violation | None:
         raise NotImplementedError
 
@@ -74,6 +87,7 @@ class Limit(Rule):
         self._cause, self._value, self._thresholds, self._timers = cause, value, thresholds, timers
         self._what, self._unit, self._slack, self._sign = what, unit, slack, 1 if upper else -1
         self._near = min(self._sign * each.value for each in thresholds) - near
+        self.near_level = self._sign * self._near
         self._timing = True  # a restored state may hold timers
 
     def check(self, poll: Poll) -> Violation | None:

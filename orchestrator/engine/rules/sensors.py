@@ -2,8 +2,9 @@
 
 import math
 
-from orchestrator.engine.rules.rule import Poll, Rule, Violation, held_s
+from orchestrator.engine.rules.rule import Band, Poll, Rule, Violation, held_s
 from orchestrator.engine.screening import Screening
+from orchestrator.model.signals import Reading
 
 BATTERY_RANGE_DEGC = (-55.0, 200.0)  # an open or shorted thermistor reads outside it
 CHAMBER_RANGE_DEGC = (-100.0, 1000.0)
@@ -26,6 +27,8 @@ def _voltmeter_fault(detail: str) -> Violation:
 
 
 class ChamberSensor(Rule):
+    idle_in = Band(chamber_degc=CHAMBER_RANGE_DEGC)
+
     def check(self, poll: Poll) -> Violation | None:
         low, high = CHAMBER_RANGE_DEGC
         air = poll.reading.chamber_degc
@@ -38,6 +41,8 @@ class ChamberSensor(Rule):
 
 
 class BatteryThermometer(Rule):
+    idle_in = Band(battery_degc=BATTERY_RANGE_DEGC)
+
     def check(self, poll: Poll) -> Violation | None:
         if poll.operator and poll.setpoint_degc is None:
             return None  # it may be unplugged with the battery, and nothing heats
@@ -75,7 +80,7 @@ class Meters(Rule):
         elif poll.complete and not math.isfinite(reading.voltage_v + reading.current_a):
             values = f"{reading.voltage_v} V, {reading.current_a} A"
             return _voltmeter_fault(f"or the ammeter gives no number: {values}")
-        else:
+        elif reading.sensors:
             for sensor, value in reading.sensors.items():
                 if sensor.kind == "cell_voltage" and not math.isfinite(value):
                     return Violation("sensor", f"the sensor {sensor.name} gives no number: check its leads")
@@ -115,17 +120,19 @@ class Stillness:
 
     def moved(self, value: float, dt: float) -> bool:
         change = value - self.value
-        if change == 0:
+        if change == 0.0:
             self.polls += 1
             self._seconds += dt
             return False
         # A coarse meter that flickers between two values is not noisy in this sense.
-        turned = change * self._change < 0 and change != -self._change
-        noisy = self._noisy * 0.95**self.polls if self.polls else self._noisy
-        self._noisy = noisy + 0.05 * (turned - noisy)
+        turned = change * self._change < 0.0 and change != -self._change
+        if self.polls:
+            self._noisy *= 0.95**self.polls
+            self.polls, self._seconds = 0, 0.0
+        self._noisy = 0.95 * self._noisy + (0.05 if turned else 0.0)
         if abs(change) < self.resolution:
             self.resolution = abs(change)
-        self.value, self._change, self.polls, self._seconds = value, change, 0, 0.0
+        self.value, self._change = value, change
         return True
 
     @property
@@ -183,9 +190,7 @@ class FrozenThermometer(Rule):
 
     def check(self, poll: Poll) -> Violation | None:
         reading, still = poll.reading, self._still
-        degc = reading.battery_degc
-        if self._name:
-            degc = next((each for sensor, each in reading.sensors.items() if sensor.name == self._name), None)
+        degc = _named(reading, self._name) if self._name else reading.battery_degc
         if degc is None:
             return None
         if still.moved(degc, poll.dt):
@@ -197,3 +202,7 @@ class FrozenThermometer(Rule):
             return None
         what = f"the thermometer {self._name}" if self._name else "the battery thermometer"
         return Violation("sensor", f"{what} is frozen at {degc:.1f} °C. Check that it follows a warm hand")
+
+
+def _named(reading: Reading, name: str) -> float | None:
+    return next((each for sensor, each in reading.sensors.items() if sensor.name == name), None)

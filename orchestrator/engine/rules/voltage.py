@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from orchestrator.engine.rules.rule import Poll, Rule, Violation, held_s
+from orchestrator.engine.rules.rule import Band, Poll, Rule, Violation, held_s
 from orchestrator.model.program import Undervoltage
 
 NOTHING = 0.1  # a voltmeter with no battery on it reads less than this share of the end-of-discharge voltage
@@ -17,6 +17,7 @@ class StartVoltage(Rule):
         self._nothing_v = NOTHING * end_of_discharge_v
         # A campaign that allows 0 V must not be stopped by the noise round it.
         self._start_v = start_v if start_v > 0 else start_v - self._nothing_v
+        self.idle_in = Band(voltage_v=(self._start_v, math.inf))
 
     def check(self, poll: Poll) -> Violation | None:
         if not poll.voltage_v < self._start_v:
