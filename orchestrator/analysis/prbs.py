@@ -55,7 +55,8 @@ def band_of(
     # A lone period is compared with the end of the opening one, or it would show no drift and no noise.
     lead = period // 4 if whole == 1 else 0
     kept = signals[:, first - lead : end]
-    if hum := None if polled else find_hum(kept[:, lead:], step_s, sample_s, whole, length):
+    hum = None if polled or capture.hum_free else find_hum(kept[:, lead:], step_s, sample_s, whole, length)
+    if hum:
         kept[0] -= hum.voltage(step_s * np.arange(-lead, end - first, dtype=np.float64))
     drift = _drift(kept, period, degree=min(2 * whole - 1, 15))
     starts = [0, lead] if lead else range(0, end - first, period)

@@ -137,3 +137,4 @@ class Capture:
     battery_degc: Floats | None = None
     skew_s: float = 0.0  # each current was sampled this long after its voltage
     overrange: bool = False  # a converter reached the end of its range
+    hum_free: bool = False  # known to be, so the slow search for mains hum is skipped; it is not stored

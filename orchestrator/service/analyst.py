@@ -4,6 +4,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from importlib import import_module
 
 from sqlalchemy import Engine, select
 
@@ -37,6 +38,8 @@ def in_a_process(engine: Engine, run: int, fitting: bool) -> Iterator[None]:
     try:
         with every(WORTH_A_PROCESS_S, "analysis", start_once_needed):
             yield
+        if processes:  # it catches up during this slow import, which the caller's summary needs anyway
+            import_module("scipy.optimize")
     finally:
         for process in processes:
             process.kill()  # each step is stored whole or not at all

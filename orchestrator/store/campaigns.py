@@ -3,12 +3,13 @@
 import re
 import time
 from dataclasses import replace
+from functools import lru_cache
 
 from sqlalchemy import Connection, func, select
 
 from orchestrator.campaign.load import compile_source
 from orchestrator.errors import BadInput, Failure
-from orchestrator.model.program import CampaignSource, Program
+from orchestrator.model.program import Battery, CampaignSource, Program
 from orchestrator.store.runs import Run, plain
 from orchestrator.store.tables import campaigns, runs, starts
 from orchestrator.store.version import software_version
@@ -17,6 +18,8 @@ _CELL = r"""(?:^|[#,;|\s])["']?"""  # what comes before a cell of a CSV file
 _TIME = re.compile(_CELL + r"(?:(?:test|step|elapsed)[ _]?time|elapsed|time|t)(?![a-z])", re.I)
 _CURRENT = re.compile(_CELL + r"(?:current|i)(?![a-z])", re.I)
 _NUMBERS = re.compile(r"""[\s,;|"']*[-+−]?[.,]?\d[\d.,eE+-]*["']?[\s,;|]+["']?[-+−]?[.,]?\d""")
+
+Pairs = tuple[tuple[str, str], ...]
 
 
 def create_run(
@@ -78,7 +81,21 @@ def source_of(connection: Connection, run: int) -> CampaignSource:
 
 
 def program_of(connection: Connection, run: int) -> Program:
+    return _compiled(source_of(connection, run))
+
+
+def battery_of_run(connection: Connection, run: int) -> Battery:
+    """As its campaign describes it. Asking again is quick."""
     source = source_of(connection, run)
+    return _battery(source.name, source.text, tuple(source.parameters.items()), tuple(source.files.items()))
+
+
+@lru_cache(maxsize=4)
+def _battery(name: str, text: str, parameters: Pairs, files: Pairs) -> Battery:
+    return _compiled(CampaignSource(name, text, dict(parameters), dict(files))).battery
+
+
+def _compiled(source: CampaignSource) -> Program:
     try:
         return compile_source(source)
     except BadInput:

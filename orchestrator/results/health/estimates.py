@@ -10,7 +10,7 @@ from orchestrator.errors import BadInput
 from orchestrator.results.health.assessment import assess
 from orchestrator.results.queries.history import snapshot
 from orchestrator.results.queries.measurements import StoredMeasurement, read_spectra
-from orchestrator.store.campaigns import program_of
+from orchestrator.store.campaigns import battery_of_run
 from orchestrator.store.runs import find_run
 from orchestrator.store.tables import runs
 
@@ -92,7 +92,7 @@ def _observed(
 ) -> list[tuple[StoredMeasurement, Observation, Example | None]]:
     """Each usable spectrum of a run. It is an example too if its group has a valid capacity check."""
     spectra, observed = read_spectra(connection, run_id), []
-    battery = program_of(connection, run_id).battery
+    battery = battery_of_run(connection, run_id)
     identity = connection.scalar(select(runs.c.battery).filter_by(id=run_id)) or battery.id or run_id
     for group in assess(connection, find_run(connection, str(run_id))).groups:
         soh = group.soh if group.valid else None

@@ -2,9 +2,10 @@
 
 import logging
 import math
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
+from itertools import chain
 from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Engine, func, select, true
@@ -23,7 +24,7 @@ from orchestrator.results.queries.groups import GroupPass, split
 from orchestrator.results.queries.history import Record, read_steps, snapshot
 from orchestrator.results.queries.measurements import HARMLESS, read_measured, read_spectra
 from orchestrator.results.queries.samples import before_step
-from orchestrator.store.campaigns import program_of
+from orchestrator.store.campaigns import battery_of_run
 from orchestrator.store.captures import read_captures
 from orchestrator.store.runs import Run, add_event, find_run
 from orchestrator.store.tables import IN_HAND, captures, events, fits, measurements, spectra, steps
@@ -37,7 +38,8 @@ ONSET_EVENTS = ("onset_suspected", "onset", "onset_withdrawn")
 def analyse_pending(engine: Engine, run_id: int, fitting: bool = True) -> int:
     """Analyse the steps that have ended since the last call, and say how many. Finding none is one query.
 
-    Without `fitting`, spectra are measured but no circuit is fitted. `fit_for_summary` can follow.
+    Only a rehearsal that keeps nothing goes without `fitting`. Its spectra are measured with no search for
+    mains hum, which the twin does not have, and no circuit is fitted. `fit_for_summary` can follow.
     """
     last = select(func.coalesce(func.max(measurements.c.step), 0)).where(measurements.c.run == run_id)
     return _analyse_steps(engine, run_id, captures.c.step > last.scalar_subquery(), None, fitting)
@@ -57,18 +59,20 @@ def fit_for_summary(engine: Engine, run_id: int) -> None:
     has sequences, all of them are used.
     """
     with snapshot(engine) as connection:
-        run, battery = find_run(connection, str(run_id)), program_of(connection, run_id).battery
+        run, battery = find_run(connection, str(run_id)), battery_of_run(connection, run_id)
         groups, trend = _groups_and_trend(connection, run, battery)
-    needed = [each.step for each in trend.points] if trend else []
-    sequences_by_group = []
-    for group in groups:
-        measured = [each for point in group.measured.values() for each in point]
-        needed += [each.step for each in measured if each.mode == "sine"]
-        if sequences := [each.step for each in measured if each.kind == "prbs"]:
-            sequences_by_group.append(sequences)
-    if len(sequences_by_group) == 1:
-        needed += sequences_by_group[0]
-    _analyse_steps(engine, run_id, captures.c.step.in_(needed), own=())
+        stored = read_spectra(connection, run_id)
+    watched = {each.step for each in trend.points} if trend else set()
+    by_group = [[each for point in group.measured.values() for each in point] for group in groups]
+    lone_group = sum(any(each.kind == "prbs" for each in measured) for measured in by_group) == 1
+    labels = {each.step: each.label for group in groups for each in group.steps}
+    for each in sorted(chain(*by_group), key=lambda each: each.step):
+        if each.step in stored and (each.step in watched or each.mode == "sine" or lone_group):
+            found = Measurement(each.mode, stored[each.step], flags=each.flags)
+            with _survived(run, each.step):
+                fitted = _fit(engine, run, battery, each.step, labels[each.step], found, own=())
+                with engine.begin() as connection:
+                    _store_fits(connection, run, each.step, fitted)
 
 
 def _analyse_steps(
@@ -83,7 +87,7 @@ def _analyse_steps(
     with engine.connect() as connection:
         if not (pending := connection.execute(query.order_by(steps.c.step)).all()):
             return 0
-        run, battery = find_run(connection, str(run_id)), program_of(connection, run_id).battery
+        run, battery = find_run(connection, str(run_id)), battery_of_run(connection, run_id)
         if own is None:
             earlier = select(fits.c.model).where(fits.c.run == run_id, fits.c.model.not_in(BUILT_IN))
             own = connection.scalars(earlier.distinct()).all()
@@ -103,42 +107,53 @@ def _analyse(
     engine: Engine, run: Run, battery: Battery, step: Record, own: Sequence[str], fitting: bool
 ) -> tuple[Measurement, dict[str, Fit]]:
     found = Measurement("pulse" if "pulse" in step.kind else "")
-    try:
+    with _survived(run, step.step):
         with engine.connect() as connection:
             raw = read_captures(connection, run.id, step.step)
             before = before_step(connection, run, step.step)
+        if not fitting:
+            raw = [replace(each, hum_free=True) for each in raw]
         found = checked(measure(step.kind, raw))
         if before and before.battery_degc is not None and math.isfinite(before.battery_degc):
             found.values.setdefault("battery_degc", before.battery_degc)  # a DAQ records none
-        if (spectrum := found.spectrum) is None or not fitting:
-            return found, {}
-        with engine.connect() as connection:
-            held = _held(connection, run, battery, step.step)
-            extra = [*own, *_general_before(connection, run, step)]
-        fitted = fit_each(spectrum, _circuits(battery, found.mode), held)
-        if (
-            HARMLESS.issuperset(found.flags)
-            and min((each.residual for each in fitted.values()), default=0) > GOOD_FIT
-        ):
-            extra += GENERAL_CIRCUITS
-        return found, fitted | fit_each(spectrum, extra, held)
+        return found, _fit(engine, run, battery, step.step, step.label, found, own) if fitting else {}
+    return replace(found, flags=(*found.flags, "analysis_failed")), {}
+
+
+@contextmanager
+def _survived(run: Run, step: int) -> Iterator[None]:
+    """A step that cannot be analysed is logged, and holds up no other."""
+    try:
+        yield
     except SQLAlchemyError:
         raise  # the step is not at fault, so the next call tries again
     except Exception as error:  # the captures stay, so a later release can do better
         log.warning(
             "run %d: step %d could not be analysed (%r). The run goes on, and the recording is kept",
             run.id,
-            step.step,
+            step,
             error,
         )
-        return replace(found, flags=(*found.flags, "analysis_failed")), {}
 
 
-def _general_before(connection: Connection, run: Run, step: Record) -> Sequence[str]:
+def _fit(
+    engine: Engine, run: Run, battery: Battery, step: int, label: str, found: Measurement, own: Sequence[str]
+) -> dict[str, Fit]:
+    if (spectrum := found.spectrum) is None:
+        return {}
+    with engine.connect() as connection:
+        held = _held(connection, run, battery, step)
+        extra = [*own, *_general_before(connection, run, step, label)]
+    fitted = fit_each(spectrum, _circuits(battery, found.mode), held)
+    best_residual = min((each.residual for each in fitted.values()), default=0)
+    if HARMLESS.issuperset(found.flags) and best_residual > GOOD_FIT:
+        extra += GENERAL_CIRCUITS
+    return fitted | fit_each(spectrum, extra, held)
+
+
+def _general_before(connection: Connection, run: Run, step: int, label: str) -> Sequence[str]:
     """The general circuits that an earlier step of this label needed. Its trend may be following one."""
-    alike = select(steps.c.step).where(
-        steps.c.run == run.id, steps.c.label == step.label, steps.c.step < step.step
-    )
+    alike = select(steps.c.step).where(steps.c.run == run.id, steps.c.label == label, steps.c.step < step)
     query = select(fits.c.model).where(fits.c.run == run.id, fits.c.step.in_(alike))
     return connection.scalars(query.where(fits.c.model.in_(GENERAL_CIRCUITS)).distinct()).all()
 
@@ -181,18 +196,23 @@ def _store(
             if math.isfinite(hz)  # a row that the database refused would hold up every later step
         }
         connection.execute(spectra.insert(), list(points.values()))
-    if rows := [
-        key | {"model": circuit, "parameter": name, "residual": each.residual, **asdict(parameter)}
-        for circuit, each in fitted.items()
-        for name, parameter in each.parameters.items()
-    ]:
-        connection.execute(fits.insert(), rows)
+    _store_fits(connection, run, step.step, fitted)
     if not announced:
         what = " ".join(filter(None, (step.label, step.kind, found.mode * (step.kind == "prbs"))))
         words = f"{what}: {figures(found.values) or 'no result'}{flagged(flags)}"
         about = {"step": step.step, "counters": step.counters, "label": step.label, "mode": found.mode}
         kind = "pulse" if found.mode == "pulse" else "impedance"
         add_event(connection, run, kind, words, **about, flags=flags, **found.values)
+
+
+def _store_fits(connection: Connection, run: Run, step: int, fitted: dict[str, Fit]) -> None:
+    key = {"run": run.id, "step": step}
+    if rows := [
+        key | {"model": circuit, "parameter": name, "residual": each.residual, **asdict(parameter)}
+        for circuit, each in fitted.items()
+        for name, parameter in each.parameters.items()
+    ]:
+        connection.execute(fits.insert(), rows)
 
 
 def _groups_and_trend(
