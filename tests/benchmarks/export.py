@@ -1,4 +1,4 @@
-"""`export` of the aging campaign's 716,000 samples, beside an earlier release.
+"""`export` of the aging campaign's samples, beside an earlier release.
 
     python -m tests.benchmarks.export RELEASE [DB]
 

@@ -1,11 +1,16 @@
-"""Readings through the loop, interlocks, twin and SQLite, beside bluesky counting a simulated detector."""
+"""Readings through the loop, interlocks, twin and SQLite, beside the released commit and bluesky."""
+
+import os
+import subprocess
+from pathlib import Path
+from tempfile import mkdtemp
 
 from bluesky import RunEngine
 from bluesky.plans import count
 from ophyd.sim import det
 
 from tests.benchmarks.measuring import Row, best_of
-from tests.support import campaign, rehearsed, rows
+from tests.support import COMMAND, ROOT, campaign, rehearsed, rows
 
 COUNTS = 1500
 CYCLES = (
@@ -13,7 +18,20 @@ CYCLES = (
 )
 
 
+def rehearse(root, file):
+    """With the code under `root`."""
+    command = [*COMMAND, "rehearse", file, "--db", Path(mkdtemp(dir=file.parent)) / "loop.db"]
+    env = os.environ | {"PYTHONPATH": str(root)}
+    subprocess.run(command, cwd=root, env=env, capture_output=True, check=True)
+
+
 def measure(scratch):
+    (file := scratch / "cycles.yaml").write_text(campaign(CYCLES))
+    released = os.environ["ORCHESTRATOR_RELEASED"]
+    ours_s, released_s = best_of(2, lambda: rehearse(ROOT, file), lambda: rehearse(released, file))
+    figures = f"{ours_s:.1f} s", f"released, {released_s:.1f} s", f"{released_s / ours_s:.2f}×"
+    yield Row("cycles with no impedance test, with `--db`", *figures, "1×", ours_s <= released_s)
+
     engine, stored = RunEngine({}), []
 
     def ours():
