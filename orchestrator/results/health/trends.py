@@ -20,6 +20,7 @@ from orchestrator.results.queries.samples import before_step, samples_query
 from orchestrator.store.runs import Run
 
 REFERENCE_SOC = 0.85  # where the three modes agree, and the published aging table was taken
+AS_NEAR = 0.075  # to that, so that a small error in the counted charge does not decide
 PULSE_PARAMETERS = {"ri_ohm": "Ri", "rt_ohm": "Rt", "cs_f": "Cs"}
 # Further from the groups before, a change says more about the charge or the heat than about age.
 SAME_SOC = 0.1
@@ -95,12 +96,13 @@ def _reference_trend(
     if not (series := _repeated(groups)):
         return None
     longest = max(map(len, series.values()))
-
-    def rank(key: tuple[str, str, str]) -> tuple[bool, float, bool]:
-        distance = round(abs(series[key][0][1].soc - REFERENCE_SOC) / SAME_SOC)
-        return len(series[key]) < longest / 2, distance, key[1] != "bipolar"
-
-    label, mode, _ = best = min(series, key=rank)
+    distances = {
+        key: abs(found[0][1].soc - REFERENCE_SOC)
+        for key, found in series.items()
+        if len(found) >= longest / 2
+    }
+    nearest = [key for key, distance in distances.items() if distance < min(distances.values()) + AS_NEAR]
+    label, mode, _ = best = min(nearest, key=lambda key: key[1] != "bipolar")
     aging = follow(
         [
             Checkup(count, spectra.get(each.step), each.fits, _values(each, groups[count - 1], dc_ohm))

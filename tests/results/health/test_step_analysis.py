@@ -192,6 +192,15 @@ def test_a_loose_terminal_is_suspected_and_withdrawn(run):
     assert "Watched: ohmic resistance, mid-band resistance" in trend.verdict
 
 
+@pytest.mark.parametrize(("drawn_ah", "followed"), [(0.0, "bipolar"), (0.01, "bipolar"), (9.75, "discharge")])
+def test_only_a_real_difference_in_charge_decides_which_measurement_is_followed(run, drawn_ah, followed):
+    prbs(run, label="first")
+    run.step("discharge", -drawn_ah)
+    prbs(run, mode="discharge", label="second")
+    analyse_pending(run.engine, run.id)
+    assert trend_of(run).mode == followed
+
+
 def test_a_step_that_is_not_valid_is_in_no_trend(run):
     for number in range(1, 7):
         prbs(run, AGING[0 if number < 5 else 13], counters={"block": number}, valid=number < 5)
