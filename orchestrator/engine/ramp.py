@@ -38,4 +38,5 @@ def setpoint_degc(state: State) -> float | None:
 
 
 def horizon_s(state: State) -> float:
+    """Of a ramp that is under way."""
     return LEAP_K / state.flow.ramp_k_per_s

@@ -22,8 +22,8 @@ NOISE_DRAWS, NOISE_PEAK = 8191, 4.0
 FLOAT_C = 1 / 13  # the cycler's own charger: 5 A for 65 Ah
 BULK_OVER_FLOAT = 14.4 / 13.65
 NEAR_CUTOFF = 1.05
-SEQUENCE_STEP_S = 64.0  # the battery follows each bit within it
-LEAPING_RECORDING_STEP_S = 2.0
+SEQUENCE_STEP_S = 64.0  # of the world, far from a cut-off; the battery still follows each bit
+LEAPING_RECORDING_STEP_S = 2.0  # four times the usual, since a rehearsal that leaps keeps no capture
 NOTICED_VOLTAGE, NOTICED_CURRENT = 0.01, 0.08  # a change by these shares ends a leap,
 NOTICED_BATTERY_K, NOTICED_AIR_K = 1.0, 2.0  # and so does one of this size
 
