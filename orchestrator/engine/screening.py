@@ -188,9 +188,7 @@ class Screening:
             self._steady_s, self._cut_off = -LOAD_STEP_S, True
         if not (partial and math.isnan(amps)):
             amps = self._screen_current(amps, outputs)
-        load_changed = self._steady_s <= 0.0 or (
-            outputs.drive is not None and outputs.drive.shape is not None
-        )
+        load_changed = self._steady_s <= 0 or (outputs.drive is not None and outputs.drive.shape is not None)
         self._steady_s += dt
         if not (partial and math.isnan(volts)):
             in_limits = load_changed and self._lowest_v < volts < self._highest_v

@@ -221,7 +221,7 @@ def _write_samples(connection: Connection, run: int, new: list[Sample], first: i
     if any(others):
         columns.append(tuple(json.dumps(each) if each else None for each in others))
     else:
-        marks[-1] = "NULL"  # sqlite3 takes longer to bind None than all the numbers of a row
+        marks[-1] = "NULL"  # sqlite3 is slow to bind None
     rows = zip(repeat(run), range(first, first + len(new)), *columns)
     for count in _statement_sizes(len(new)):
         statement = "INSERT INTO samples VALUES " + ", ".join([f"({', '.join(marks)})"] * count)

@@ -100,11 +100,7 @@ class CommandedCurrent(Rule):
             # The cycler chooses its own currents, but a discharge that draws none would never end.
             return -math.inf, drive.low_a / 2 if reading.firmware_phase == "discharge" else math.inf, False
         if at_limit or reading.cut_off or isinstance(drive.shape, Prbs):
-            return (
-                drive.low_a if drive.low_a < 0.0 else 0.0,
-                drive.high_a if drive.high_a > 0.0 else 0.0,
-                False,
-            )
+            return min(drive.low_a, 0.0), max(drive.high_a, 0.0), False
         # Zero may be in a varying current's range, and a meter may lag it by any amount.
         dead = drive.shape is not None and amps <= self._zero_a < asked_a / 4
         return drive.low_a, drive.high_a, dead

@@ -20,7 +20,7 @@ from orchestrator.results.queries.samples import before_step, samples_query
 from orchestrator.store.runs import Run
 
 REFERENCE_SOC = 0.85  # where the three modes agree, and the published aging table was taken
-AS_NEAR = 0.075  # to that, so that a small error in the counted charge does not decide
+AS_NEAR = 0.075  # distances from it that differ by less count as equal, since counted charge has errors
 PULSE_PARAMETERS = {"ri_ohm": "Ri", "rt_ohm": "Rt", "cs_f": "Cs"}
 # Further from the groups before, a change says more about the charge or the heat than about age.
 SAME_SOC = 0.1
