@@ -18,7 +18,7 @@ BUFFER_ROWS = 20_000  # the channel pauses when this many wait for the database:
 PATIENCE_S = 10.0  # a step waits this long for the database before the chamber is switched off too
 CHECKPOINT_S = 5.0  # the state is stored this often even with no sample due
 VIRTUAL_BATCH_S, VIRTUAL_BATCH_ROWS = 0.3, 6000  # whichever comes first
-SPARSE_BATCH_S, SPARSE_BUFFER_ROWS = 0.7, 200_000  # a rehearsal that leaps makes captures far faster
+SPARSE_BUFFER_ROWS = 200_000  # a rehearsal that leaps makes captures far faster
 VIEW_S = 0.5
 SERIOUS = ("trip", "fault", "still_live", "link_lost", "gap", "watchdog_expired", "overdue", "invalid_checks")
 
@@ -33,7 +33,7 @@ class CommitPolicy:
         self._run, self._machine, self._writer, self._last_read = run, machine, context.writer, last_read
         self.simulated: bool = run.simulated
         self._twin = context.twin  # given only in virtual time, where the loop may wait for the database
-        self._batch_s = SPARSE_BATCH_S if context.sparse else VIRTUAL_BATCH_S if context.twin else 0.0
+        self._batch_s = VIRTUAL_BATCH_S if context.twin else 0.0
         self._buffer_rows = SPARSE_BUFFER_ROWS if context.sparse else BUFFER_ROWS
         # A rehearsal is never resumed, so no step of it waits for its state to be stored.
         self._rehearsal = context.rig is None
