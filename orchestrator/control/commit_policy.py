@@ -18,7 +18,7 @@ BUFFER_ROWS = 20_000  # the channel pauses when this many wait for the database:
 PATIENCE_S = 10.0  # a step waits this long for the database before the chamber is switched off too
 CHECKPOINT_S = 5.0  # the state is stored this often even with no sample due
 VIRTUAL_BATCH_S, VIRTUAL_BATCH_ROWS = 0.3, 6000  # whichever comes first
-SPARSE_BUFFER_ROWS = 200_000  # a rehearsal that leaps makes captures far faster
+SPARSE_BUFFER_ROWS = 200_000  # larger, because a rehearsal that leaps records many more captures a second
 VIEW_S = 0.5
 SERIOUS = ("trip", "fault", "still_live", "link_lost", "gap", "watchdog_expired", "overdue", "invalid_checks")
 
